@@ -1,0 +1,1 @@
+"""Expressions, and their evaluation at points, in batches and over boxes."""

@@ -1,0 +1,172 @@
+"""Rigorous evaluation of expressions over boxes, in centred form.
+
+Each node gets one row of numbers. With the box written as mid + radius*e for e in [-1, 1]^n, the node's
+real value lies in [LO, HI] and within REST of MID + sum_i SLOPES[i]*e_i. The centred form keeps the
+correlations that plain intervals lose, so its excess shrinks with the square of the box's width.
+DRIFT bounds how far `Tape` can be from the real value at any floating-point point of the box.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._jit import helper, kernel
+from .._support import Array
+from . import interval
+from .expr import ABS, ADD, CONST, MUL, SQR, SQRT, SUB, VAR, Expr, walk
+from .interval import EPS, TINY
+
+LO, HI, MID, REST, DRIFT, SLOPES = range(6)
+
+
+class Enclosure:
+    """Expressions in the first `inputs` variables, ready to enclose."""
+
+    def __init__(self, roots: Sequence[Expr], inputs: int) -> None:
+        if any(root.uses >> inputs for root in roots):
+            raise ValueError("an expression uses a variable that is not an input")
+        nodes = sorted(walk(roots), key=lambda node: node.uses != 0)
+        place = {node: index for index, node in enumerate(nodes)}
+        self.inputs = inputs
+        self.constants = sum(not node.uses for node in nodes)  # they come first and are enclosed once
+        self.code = np.array(
+            [(n.op, place[n.args[0]], place[n.args[-1]]) if n.args else (n.op, 0, 0) for n in nodes], np.int64
+        ).reshape(-1, 3)
+        self.values = np.array([node.value for node in nodes], dtype=np.float64)
+        self.roots = np.array([place[root] for root in roots], dtype=np.int64)
+
+    def forms(self, lo: Any, hi: Any) -> Array:
+        """Boxes (..., inputs) -> rows (..., outputs, SLOPES + inputs)."""
+        lo, hi = (np.array(side, dtype=np.float64, order="C") for side in (lo, hi))
+        if lo.shape != hi.shape or lo.shape[-1] != self.inputs or not (lo <= hi).all():
+            raise ValueError(f"a box needs {self.inputs} pairs of bounds with low <= high")
+        flat = (-1, self.inputs)
+        out = _forms(self.code, self.values, self.constants, self.roots, lo.reshape(flat), hi.reshape(flat))
+        return out.reshape(*lo.shape[:-1], *out.shape[1:])
+
+    def __call__(self, lo: Any, hi: Any) -> tuple[Array, Array]:
+        """Lower and upper bounds; NaN where an expression may be undefined."""
+        forms = self.forms(lo, hi)
+        return forms[..., LO], forms[..., HI]
+
+
+@helper
+def _spread(w: Array, a: int) -> float:
+    total = w[a, REST]
+    for i in range(SLOPES, w.shape[1]):
+        total += abs(w[a, i])
+    return total
+
+
+@helper
+def _flatten(w: Array, d: int, lo: float, hi: float) -> None:
+    """Store a plain interval."""
+    mid = 0.5 * lo + 0.5 * hi if np.isfinite(hi - lo) else 0.0
+    w[d, LO], w[d, HI], w[d, MID] = lo, hi, mid
+    w[d, REST] = max(hi - mid, mid - lo) * (1 + 4 * EPS)
+    for i in range(SLOPES, w.shape[1]):
+        w[d, i] = 0.0
+
+
+@helper
+def _combine(
+    w: Array, d: int, p: float, a: int, q: float, b: int, shift: float, rest: float, lo: float, hi: float
+) -> None:
+    """Store p*a + q*b + shift ± rest, and intersect its range with [lo, hi]."""
+    size, spread = abs(p * w[a, MID]) + abs(q * w[b, MID]) + abs(shift), 0.0
+    for i in range(SLOPES, w.shape[1]):
+        left, right = p * w[a, i], q * w[b, i]
+        w[d, i] = left + right
+        size += abs(left) + abs(right)
+        spread += abs(left + right)
+    mid = p * w[a, MID] + q * w[b, MID] + shift
+    inflate = 1 + 4 * w.shape[1] * EPS  # covers the rounding of every sum of magnitudes
+    rest = (rest + abs(p) * w[a, REST] + abs(q) * w[b, REST] + 4 * EPS * size) * inflate + TINY
+    reach = (spread + rest) * inflate
+    if np.isfinite(reach + mid):
+        below, above = interval.add(mid, mid, -reach, reach)
+        lo, hi = max(lo, below), min(hi, above)
+        if rest <= 0.5 * (hi - lo):
+            w[d, LO], w[d, HI], w[d, MID], w[d, REST] = lo, hi, mid, rest
+            return
+    _flatten(w, d, lo, hi)
+
+
+@helper
+def _magnitude(w: Array, a: int) -> float:
+    return max(-w[a, LO], w[a, HI])
+
+
+@helper
+def _unary(w: Array, d: int, op: int, a: int) -> float:
+    """Enclose op(a) and return how much of a's drift reaches it."""
+    alo, ahi, drift = w[a, LO], w[a, HI], w[a, DRIFT]
+    lo, hi = interval.image(op, alo, ahi)
+    if np.isnan(lo):
+        _flatten(w, d, lo, hi)
+        return np.nan
+    wide_lo, wide_hi = interval.add(alo, ahi, -drift, drift)
+    least, most = interval.slope(op, wide_lo, wide_hi) if np.isfinite(drift) else (np.nan, np.nan)
+    if op == SQR:  # (c + t)² = 2c*a - c² + t², with t² in [0, spread²]
+        c, half = w[a, MID], 0.5 * _spread(w, a) ** 2
+        _combine(w, d, 2 * c, a, 0.0, a, half - c * c, half + 4 * EPS * (c * c + half), lo, hi)
+    elif op == ABS and alo < 0 < ahi:  # |a| - k*a lies between 0 and its value at an end
+        k = min(max((ahi + alo) / (ahi - alo), -1.0), 1.0)
+        half = 0.5 * max(ahi * (1 - k), -alo * (1 + k)) * (1 + 4 * EPS)
+        _combine(w, d, k, a, 0.0, a, half, half, lo, hi)
+    elif np.isfinite(most - least) and np.isfinite(ahi - alo):  # mean value theorem about the middle
+        c, k = min(max(0.5 * alo + 0.5 * ahi, alo), ahi), 0.5 * least + 0.5 * most
+        below, above = interval.image(op, c, c)
+        rest = max(most - k, k - least) * max(ahi - c, c - alo) + (above - below)
+        _combine(w, d, k, a, 0.0, a, below - k * c, rest + 2 * EPS * (abs(below) + abs(k * c)), lo, hi)
+    else:
+        _flatten(w, d, lo, hi)
+    carried = max(-least, most) * drift
+    return np.sqrt(drift) if op == SQRT and not carried < np.sqrt(drift) else carried
+
+
+@helper
+def enclose(code: Array, values: Array, first: int, last: int, lo: Array, hi: Array, w: Array) -> None:
+    """Fill the rows of nodes first..last-1 for the box [lo, hi]."""
+    for d in range(first, last):
+        op, a, b = code[d, 0], code[d, 1], code[d, 2]
+        if op in (CONST, VAR):
+            if op == CONST:
+                _flatten(w, d, values[d], values[d])
+            else:
+                i = int(values[d])
+                _flatten(w, d, lo[i], hi[i])
+                if np.isfinite(w[d, REST]):
+                    w[d, SLOPES + i], w[d, REST] = w[d, REST], 0.0
+            w[d, DRIFT] = 0.0
+            continue
+        if np.isnan(w[a, LO]) or np.isnan(w[b, LO]):
+            _flatten(w, d, np.nan, np.nan)
+            carried = np.nan
+        elif op in (ADD, SUB):
+            blo, bhi = (w[b, LO], w[b, HI]) if op == ADD else (-w[b, HI], -w[b, LO])
+            below, above = interval.add(w[a, LO], w[a, HI], blo, bhi)
+            _combine(w, d, 1.0, a, 1.0 if op == ADD else -1.0, b, 0.0, 0.0, below, above)
+            carried = w[a, DRIFT] + w[b, DRIFT]
+        elif op == MUL:  # (p + s)(q + t) = q*a + p*b - pq + st
+            below, above = interval.multiply(w[a, LO], w[a, HI], w[b, LO], w[b, HI])
+            p, q = w[a, MID], w[b, MID]
+            _combine(w, d, q, a, p, b, -p * q, _spread(w, a) * _spread(w, b), below, above)
+            carried = (_magnitude(w, a) + w[a, DRIFT]) * w[b, DRIFT] + _magnitude(w, b) * w[a, DRIFT]
+        else:
+            carried = _unary(w, d, op, a)
+        ulps = 1.0 if op <= SQRT else 8.0
+        w[d, DRIFT] = carried * (1 + 32 * EPS) + ulps * EPS * _magnitude(w, d) + TINY
+
+
+@kernel
+def _forms(code: Array, values: Array, constants: int, roots: Array, lo: Array, hi: Array) -> Array:
+    w = np.empty((len(code), SLOPES + lo.shape[1]))
+    out = np.empty((len(lo), len(roots), w.shape[1]))
+    for box in range(len(lo)):
+        enclose(code, values, constants if box else 0, len(code), lo[box], hi[box], w)
+        for k in range(len(roots)):
+            for i in range(w.shape[1]):
+                out[box, k, i] = w[roots[k], i]
+    return out

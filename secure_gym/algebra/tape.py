@@ -1,0 +1,254 @@
+"""Floating-point evaluation of expressions, at one point or many.
+
+A graph becomes a table of instructions that one compiled interpreter runs over blocks of points. The
+inner loops are vectorised, and a new plant needs no compilation.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._jit import helper, kernel
+from .._support import Array
+from .expr import (
+    ABS,
+    ADD,
+    CONST,
+    COS,
+    EXP,
+    KINK,
+    LOG,
+    MUL,
+    NEG,
+    RECIP,
+    SIGN,
+    SIN,
+    SQR,
+    SQRT,
+    SUB,
+    TAN,
+    TANH,
+    VAR,
+    Expr,
+    walk,
+)
+
+BLOCK = 64
+# Fused forms, with k the instruction's constant: k*a, a + k, k*a + b, a*b + c. They round like their parts.
+SCALE, SHIFT, AXPY, MULADD = range(KINK + 1, KINK + 5)
+
+_FOLD: dict[int, Callable[..., Any]] = {
+    ADD: np.add,
+    SUB: np.subtract,
+    MUL: np.multiply,
+    NEG: np.negative,
+    SQR: np.square,
+    RECIP: np.reciprocal,
+    SQRT: np.sqrt,
+    EXP: np.exp,
+    LOG: np.log,
+    SIN: np.sin,
+    COS: np.cos,
+    TAN: np.tan,
+    TANH: np.tanh,
+    ABS: np.abs,
+    SIGN: np.sign,
+    KINK: lambda _: 0.0,
+}
+
+
+def fold(nodes: Sequence[Expr]) -> dict[Expr, float]:
+    """Values of the constant nodes among `nodes`, which are in the order of `walk`."""
+    value: dict[Expr, float] = {}
+    with np.errstate(all="ignore"):
+        for node in nodes:
+            if not node.uses:
+                args = [value[arg] for arg in node.args]
+                value[node] = float(_FOLD[node.op](*args)) if args else node.value
+    return value
+
+
+def constant(root: Expr) -> float:
+    return fold(walk([root]))[root]
+
+
+Step = tuple[int, tuple[Expr, ...], float]
+
+
+def _select(roots: Sequence[Expr]) -> dict[Expr, Step]:
+    """Choose an instruction for each node, absorbing constants and products that are used once."""
+    nodes = walk(roots)
+    value = fold(nodes)
+    readers = Counter([*roots, *(arg for node in nodes for arg in node.args)])
+    steps: dict[Expr, Step] = {}
+
+    def product(node: Expr) -> bool:
+        return node in steps and readers[node] == 1 and steps[node][0] in (SCALE, MUL)
+
+    for node in nodes:
+        if node in value:
+            steps[node] = (CONST, (), value[node])
+        elif node.op != VAR:
+            a, b = node.args[0], node.args[-1]
+            sign = -1.0 if node.op == SUB else 1.0
+            if node.op == ADD and (a in value or (product(a) and b not in value and not product(b))):
+                a, b = b, a
+            if node.op == MUL and a in value:
+                steps[node] = (SCALE, (b,), value[a])
+            elif node.op in (ADD, SUB) and b in value:
+                steps[node] = (SHIFT, (a,), sign * value[b])
+            elif node.op in (ADD, SUB) and product(b) and (steps[b][0] == SCALE or node.op == ADD):
+                op, args, k = steps.pop(b)
+                steps[node] = (AXPY if op == SCALE else MULADD, (*args, a), sign * k)
+            else:
+                steps[node] = (node.op, node.args, 0.0)
+    needed = {*roots, *(arg for _, args, _ in steps.values() for arg in args)}
+    return {node: step for node, step in steps.items() if node in needed}
+
+
+class Tape:
+    """Expressions in the first `inputs` variables, ready to evaluate.
+
+    Registers hold the inputs, then the outputs, then scratch values. Row 0 of `code` has those counts.
+    """
+
+    def __init__(self, roots: Sequence[Expr], inputs: int) -> None:
+        self.inputs, self.outputs = inputs, len(roots)
+        if any(root.uses >> inputs for root in roots):
+            raise ValueError("an expression uses a variable that is not an input")
+        steps = _select(roots)
+        last = {arg: node for node, (_, args, _) in steps.items() for arg in args}
+        where = {root: inputs + index for index, root in enumerate(roots) if root.op != VAR}
+        size = fixed = inputs + len(roots)
+        free: list[int] = []
+        rows: list[list[float]] = []
+
+        def register(node: Expr) -> int:
+            return int(node.value) if node.op == VAR else where[node]
+
+        for node, (op, args, k) in steps.items():
+            if node not in where:
+                where[node] = free.pop() if free else size
+                size = max(size, where[node] + 1)
+            rows.append([op, where[node], *map(register, args), *[0] * (3 - len(args)), k])
+            # Freed only now: a result that overlaps its operand would defeat vectorisation.
+            free += [where[a] for a in dict.fromkeys(args) if last[a] is node and register(a) >= fixed]
+        for index, root in enumerate(roots):
+            if register(root) != inputs + index:
+                rows.append([SCALE, inputs + index, register(root), 0, 0, 1.0])
+        self.code = np.array([[inputs, len(roots), size, 0, 0, 0], *rows], dtype=np.float64)
+
+    def __call__(self, points: Any, shared: Any = ()) -> Array:
+        """(..., k) -> (..., outputs). `shared` gives the remaining inputs, the same for every point."""
+        points, shared = np.asarray(points, dtype=np.float64), np.array(shared, dtype=np.float64)
+        if points.shape[-1] + len(shared) != self.inputs:
+            raise ValueError(f"expected {self.inputs - len(shared)} values per point, got {points.shape[-1]}")
+        flat = np.require(points.reshape(-1, points.shape[-1]), requirements="CW")
+        return _evaluate(self.code, flat, shared).reshape(*points.shape[:-1], self.outputs)
+
+
+@helper
+def _elementary(op: int, x: float) -> float:
+    if op == EXP:
+        return np.exp(x)
+    if op == LOG:
+        return np.log(x)
+    if op == SIN:
+        return np.sin(x)
+    if op == COS:
+        return np.cos(x)
+    if op == TAN:
+        return np.tan(x)
+    if op == TANH:
+        return np.tanh(x)
+    return np.sign(x) if op == SIGN else 0.0
+
+
+@helper
+def run(code: Array, r: Array, width: int) -> None:
+    """Execute the tape on the first `width` columns of the registers `r`."""
+    lanes = np.uint64(width)
+    for i in range(1, len(code)):
+        op, k = np.int64(code[i, 0]), code[i, 5]
+        d, a = np.uint32(np.int32(code[i, 1])), np.uint32(np.int32(code[i, 2]))
+        b, c = np.uint32(np.int32(code[i, 3])), np.uint32(np.int32(code[i, 4]))
+        if op == AXPY:
+            for j in range(lanes):
+                r[d, j] = k * r[a, j] + r[b, j]
+        elif op == SCALE:
+            for j in range(lanes):
+                r[d, j] = k * r[a, j]
+        elif op == MULADD:
+            for j in range(lanes):
+                r[d, j] = r[a, j] * r[b, j] + r[c, j]
+        elif op == MUL:
+            for j in range(lanes):
+                r[d, j] = r[a, j] * r[b, j]
+        elif op == ADD:
+            for j in range(lanes):
+                r[d, j] = r[a, j] + r[b, j]
+        elif op == SUB:
+            for j in range(lanes):
+                r[d, j] = r[a, j] - r[b, j]
+        elif op == SQR:
+            for j in range(lanes):
+                r[d, j] = r[a, j] * r[a, j]
+        elif op == SHIFT:
+            for j in range(lanes):
+                r[d, j] = r[a, j] + k
+        elif op == NEG:
+            for j in range(lanes):
+                r[d, j] = -r[a, j]
+        elif op == ABS:
+            for j in range(lanes):
+                r[d, j] = abs(r[a, j])
+        elif op == SQRT:
+            for j in range(lanes):
+                r[d, j] = np.sqrt(r[a, j])
+        elif op == RECIP:
+            for j in range(lanes):
+                r[d, j] = 1.0 / r[a, j]
+        elif op == CONST:
+            for j in range(lanes):
+                r[d, j] = k
+        else:
+            for j in range(lanes):
+                r[d, j] = _elementary(op, r[a, j])
+
+
+@kernel
+def registers(code: Array, count: int) -> Array:
+    return np.empty((int(code[0, 2]), min(count, BLOCK)))
+
+
+@helper
+def load(r: Array, first: int, points: Array, start: int, width: int) -> None:
+    """Copy `width` points, from row `start` on, into the registers from `first` on."""
+    for i in range(points.shape[1]):
+        for j in range(width):
+            r[first + i, j] = points[start + j, i]
+
+
+@helper
+def share(r: Array, first: int, values: Array) -> None:
+    for i in range(len(values)):
+        for j in range(r.shape[1]):
+            r[first + i, j] = values[i]
+
+
+@kernel
+def _evaluate(code: Array, points: Array, shared: Array) -> Array:
+    inputs, outputs = int(code[0, 0]), int(code[0, 1])
+    out = np.empty((len(points), outputs))
+    r = registers(code, len(points))
+    share(r, points.shape[1], shared)
+    for start in range(0, len(points), BLOCK):
+        width = min(BLOCK, len(points) - start)
+        load(r, np.int64(0), points, start, width)
+        run(code, r, width)
+        for j in range(width):
+            for i in range(outputs):
+                out[start + j, i] = r[inputs + i, j]
+    return out

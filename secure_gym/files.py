@@ -1,0 +1,101 @@
+"""Reading text as people save it, writing atomically, and the per-user cache."""
+
+import codecs
+import hashlib
+import json
+import os
+import uuid
+from pathlib import Path
+from typing import Any
+
+import platformdirs
+
+from .errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: PathLike, limit: int) -> bytes:
+    try:
+        with open(path, "rb") as file:
+            data = file.read(limit + 1)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
+    if len(data) > limit:
+        raise InputError(f"{path} is larger than the limit of {limit // 2**20} MiB")
+    return data
+
+
+def read_text(path: PathLike, limit: int) -> str:
+    """Decode UTF-8, UTF-16 or UTF-32, with any line ending. Code pages are ambiguous and refused."""
+    data = read_bytes(path, limit)
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line}: not valid {encoding}; save the file as UTF-8") from None
+    return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_json(path: PathLike, kind: str, version: int, limit: int = 64 * 2**20) -> dict[str, Any]:
+    """Read one of our JSON formats and check its header."""
+    try:
+        data = json.loads(read_text(path, limit))
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON: {error}") from None
+    check_header(data, kind, version, str(path))
+    return dict(data)
+
+
+def header(kind: str, version: int) -> dict[str, Any]:
+    return {"format": f"secure-gym {kind}", "version": version}
+
+
+def check_header(data: Any, kind: str, version: int, source: str) -> None:
+    if not isinstance(data, dict) or data.get("format") != f"secure-gym {kind}":
+        raise InputError(f"{source} is not a secure-gym {kind}")
+    if data.get("version") != version:
+        raise InputError(
+            f"{source} has format version {data.get('version')!r}, and this release reads version "
+            f"{version}; upgrade secure-gym"
+        )
+
+
+def write_atomic(path: PathLike, content: str | bytes) -> Path:
+    """Replace `path` in one step, so that a crash leaves the old file or the new one."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.parent / f".{uuid.uuid4().hex}.tmp"
+    try:
+        with open(scratch, "xb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(scratch, path)
+    finally:
+        scratch.unlink(missing_ok=True)
+    return path
+
+
+def write_json(path: PathLike, data: Any) -> Path:
+    return write_atomic(path, json.dumps(data, indent=1, ensure_ascii=False, allow_nan=False) + "\n")
+
+
+def digest(data: Any) -> str:
+    return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()
+
+
+def cache_dir() -> Path:
+    return Path(os.environ.get("SECURE_GYM_CACHE") or platformdirs.user_cache_dir("secure-gym"))

@@ -1,0 +1,1 @@
+"""Plants: their description, checks, geometry and integration."""

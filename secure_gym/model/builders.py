@@ -1,0 +1,156 @@
+"""Plant descriptions from matrices, python-control systems and SymPy expressions."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._support import Array, brief, floats, positive, suggest
+from ..algebra.parser import FUNCTIONS, MAX_NESTING, NAME
+from ..errors import PlantError
+from .spec import MAX_INPUTS, MAX_STATES
+
+
+def select(vulnerable: Any, inputs: Sequence[str]) -> list[int]:
+    """Input positions from names, positions counted from 0, or a boolean mask."""
+    entries = np.ravel(np.asarray(vulnerable, dtype=object)).tolist()
+    if entries and all(isinstance(entry, bool | np.bool_) for entry in entries):
+        if len(entries) != len(inputs):
+            raise PlantError(f"vulnerable: a mask needs one entry per input ({len(inputs)})")
+        return [index for index, entry in enumerate(entries) if entry]
+    for entry in entries:
+        if isinstance(entry, str) and entry not in inputs:
+            raise PlantError(f"vulnerable: unknown input {brief(entry)}; {suggest(entry, inputs)}")
+        if not isinstance(entry, str) and entry not in range(len(inputs)):
+            raise PlantError(f"vulnerable: {brief(entry)} is not an input position from 0 to {len(inputs) - 1}")
+    return sorted({inputs.index(entry) if isinstance(entry, str) else int(entry) for entry in entries})
+
+
+def _finite(values: Any, key: str) -> Array:
+    try:
+        array = floats(values.toarray() if hasattr(values, "toarray") else values, key)
+    except ValueError as error:
+        raise PlantError(str(error)) from None
+    if not np.isfinite(array).all():
+        raise PlantError(f"{key}: has an entry that is NaN or infinite")
+    return array
+
+
+def ranges(limit: Any, count: int, key: str) -> list[list[float]]:
+    """(low, high) pairs from one symmetric limit, one per entry, or the pairs themselves."""
+    array = _finite(limit, key)
+    if array.shape in ((), (count,)):
+        array = np.ones((count, 1)) * np.stack([-array, array], axis=-1)
+    if array.shape != (count, 2):
+        raise PlantError(f"{key}: expected one number, {count} numbers or {count} (low, high) pairs")
+    if not (array[:, 0] < array[:, 1]).all():
+        raise PlantError(f"{key}: each limit must be above zero, or each low below its high")
+    return list(array.tolist())
+
+
+def linear(
+    A: Any,
+    B: Any,
+    vulnerable: Any = (),
+    input_limit: Any = 20,
+    radius: float = 1,
+    disturbance: Any = 0.1,
+    dt: float = 0.01,
+    *,
+    state_limit: Any = None,
+    min_volume: float | None = None,
+    name: str = "linear",
+    states: Sequence[str] | None = None,
+    inputs: Sequence[str] | None = None,
+) -> dict[str, Any]:
+    """x' = Ax + Bu + d, safe in a ball of `radius`, or within `state_limit` if that is given."""
+    A, B = np.atleast_2d(_finite(A, "A")), _finite(B, "B")
+    B = B.reshape(-1, 1) if B.ndim < 2 else B
+    n = len(A)
+    if A.shape != (n, n) or not A.size:
+        raise PlantError(f"A: expected a square matrix, got shape {A.shape}")
+    if B.ndim != 2 or len(B) != n or not B.size:
+        raise PlantError(f"B: expected {n} rows, like A, and a column per input; got shape {B.shape}")
+    m = B.shape[1]
+    if n > MAX_STATES or m > MAX_INPUTS:
+        raise PlantError(f"A, B: more than the limit of {MAX_STATES} states or {MAX_INPUTS} inputs")
+    x = [f"x{i + 1}" for i in range(n)] if states is None else list(states)
+    u = [f"u{j + 1}" for j in range(m)] if inputs is None else list(inputs)
+    if (len(x), len(set(u))) != (n, m):
+        raise PlantError(f"states, inputs: expected {n} and {m} different names")
+    attacked, noise = select(vulnerable, u), _finite(disturbance, "disturbance")
+    if noise.shape not in ((), (n,)):
+        raise PlantError(f"disturbance: expected one number or {n}, got shape {noise.shape}")
+    if state_limit is None:
+        safe = [ball(x, radius)]
+    else:
+        safe = [f"{lo!r} <= {s} <= {hi!r}" for s, (lo, hi) in zip(x, ranges(state_limit, n, "state_limit"))]
+    return {
+        "name": name,
+        "states": x,
+        "dt": dt,
+        "safe": safe,
+        "disturbance": dict(zip(x, noise.tolist())) if noise.ndim else float(noise),
+        "min_volume": min_volume,
+        "inputs": {
+            u[j]: {"low": low, "high": high, "vulnerable": j in attacked}
+            for j, (low, high) in enumerate(ranges(input_limit, m, "input_limit"))
+        },
+        "dynamics": {state: affine(row, x + u) for state, row in zip(x, np.c_[A, B])},
+    }
+
+
+def ball(states: Sequence[str], radius: float) -> str:
+    return " + ".join(f"{state}**2" for state in states) + f" <= {positive(radius, 'radius')!r}**2"
+
+
+def affine(weights: Array, terms: Sequence[str], offset: float = 0.0) -> str:
+    """The text of a weighted sum, with every digit kept."""
+    parts = [f"{float(weight)!r}*{term}" for weight, term in zip(weights, terms) if weight]
+    return " + ".join(parts + [repr(float(offset))] * bool(offset or not parts)).replace("+ -", "- ")
+
+
+def statespace(system: Any, vulnerable: Any, **options: Any) -> dict[str, Any]:
+    if not (hasattr(system, "A") and hasattr(system, "B")):
+        raise PlantError(f"system: expected a StateSpace with matrices A and B, got {type(system).__name__}")
+    if getattr(system, "dt", None):
+        raise PlantError("system: is discrete-time; safety between steps needs the continuous-time model")
+    for key, attribute in (("states", "state_labels"), ("inputs", "input_labels")):
+        labels = getattr(system, attribute, None)
+        if labels and all(NAME.fullmatch(label) for label in labels):
+            options.setdefault(key, labels)
+    return linear(system.A, system.B, vulnerable, **options)
+
+
+def _write(node: Any, key: str, depth: int = 0) -> Any:
+    """A SymPy tree as text, by walking it. Anything that is not SymPy passes through."""
+    if not hasattr(node, "free_symbols"):
+        return node
+    if depth > MAX_NESTING:
+        raise PlantError(f"{key}: nested deeper than the limit of {MAX_NESTING} levels")
+    kind = type(node).__name__.lower()
+    if node.is_Symbol:
+        return node.name
+    if node.is_Rational:
+        return f"({node.p}/{node.q})"
+    if node.is_Float or node.is_NumberSymbol:
+        return f"({float(node)!r})"
+    joints = {"add": " + ", "mul": "*", "pow": "**", "lessthan": " <= ", "greaterthan": " >= "}
+    if kind not in joints and kind not in FUNCTIONS:
+        raise PlantError(f"{key}: {brief(node)} is not supported; use + - * / **, <=, >=, {', '.join(FUNCTIONS)}")
+    args = [_write(arg, key, depth + 1) for arg in node.args]
+    if kind in FUNCTIONS:
+        return f"{kind}({args[0]})"
+    return joints[kind].join(args) if node.is_Relational else f"({joints[kind].join(args)})"
+
+
+def symbolic(dynamics: Mapping[Any, Any], inputs: Mapping[Any, Any], safe: Any, **keys: Any) -> dict[str, Any]:
+    def convert(value: Any, key: str) -> Any:
+        if isinstance(value, Mapping):
+            return {str(name): convert(entry, f"{key}.{name}") for name, entry in value.items()}
+        return [convert(entry, key) for entry in value] if isinstance(value, list | tuple) else _write(value, key)
+
+    if not isinstance(dynamics, Mapping):
+        raise PlantError("dynamics: expected a mapping from each state to its derivative")
+    table = {"states": list(dynamics), "dynamics": dynamics, "inputs": inputs, "safe": safe, **keys}
+    return {key: convert(value, key) for key, value in table.items()}

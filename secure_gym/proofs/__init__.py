@@ -1,0 +1,1 @@
+"""The code that must be right for a proof to be right. Nothing here searches."""

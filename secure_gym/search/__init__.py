@@ -1,0 +1,1 @@
+"""Floating-point search for sets, gains and counterexamples. It proposes; `proofs` decides."""
