@@ -17,8 +17,8 @@ from ..errors import InputError, PlantError
 from .checks import check_constants
 
 VERSION = 1
-MAX_STATES = 100
-MAX_INPUTS = 100
+MAX_STATES = 64
+MAX_INPUTS = 64
 MAX_LIMITS = 1000
 
 _REQUIRED = ("states", "dt", "safe", "inputs", "dynamics")

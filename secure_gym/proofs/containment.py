@@ -1,0 +1,69 @@
+"""Proofs that a set lies within a box, and within the safe set."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._support import Array
+from ..algebra import expr as e
+from ..algebra.enclosure import Enclosure
+from ..algebra.expr import Expr
+from ..model.region import Region
+from .boxes import Cover, cover
+from .conditions import Row, StepTest
+from .exact import implies
+
+
+def _homogenise(root: Expr, t: Expr) -> Expr:
+    """t^degree * root(y/t) for a polynomial: the same sign for t > 0, and finite at t = 0."""
+    new: dict[Expr, Expr] = {}
+    for node in e.walk([root]):
+        if not node.uses or node.op == e.VAR:
+            new[node] = node
+        elif node.op in (e.ADD, e.SUB):
+            new[node] = e.apply(node.op, *(new[a] * t ** int(node.degree - a.degree) for a in node.args))
+        else:
+            new[node] = e.apply(node.op, *(new[a] for a in node.args))
+    return new[root]
+
+
+def confined(region: Region, lo: Array, hi: Array, budget: int) -> Cover:
+    """Prove that no point of the set, however far away, lies outside the box [lo, hi] in y."""
+    n, surfaces = region.n, region.whiten(region.scaled)
+    if not ((lo < 0) & (hi > 0)).all() or np.triu(region.frame, 1).any() or not np.diag(region.frame).all():
+        raise ValueError("the box must hold the centre, and the frame must be triangular and invertible")
+    direct = Enclosure(surfaces, n)
+    (t,) = e.variables(1, n)
+    nowhere = StepTest([_homogenise(s, t) for s in surfaces if s.degree < np.inf], [Row(-1, e.ONE)])
+    total = 0
+    for axis in range(n):
+        for face in (lo[axis], hi[axis]):
+            near, far = np.full(n, -np.inf), np.full(n, np.inf)
+            (near if face > 0 else far)[axis] = face
+            if (direct(near, far)[0] > 0).any():
+                continue
+            # Every outer point is a point of a face divided by some t in (0, 1].
+            near, far = np.r_[lo, 0.0], np.r_[hi, 1.0]
+            near[axis] = far[axis] = face
+            result = cover(nowhere, near, far, budget - total)
+            total += result.boxes
+            if not result.proved:
+                return Cover(False, total, None if result.stuck is None else result.stuck[:n] / result.stuck[n])
+    return Cover(True, total)
+
+
+def unsettled_limits(region: Region, safe: Region) -> list[Expr]:
+    """The scaled limits that no surface of the region implies exactly."""
+    return [
+        scaled
+        for limit, scaled in zip(safe.surfaces, safe.scaled)
+        if limit not in region.surfaces and not any(implies(s, limit, region.n) for s in region.surfaces)
+    ]
+
+
+def contained(region: Region, limits: Sequence[Expr], lo: Array, hi: Array, budget: int) -> Cover:
+    """Prove that the limits hold on the set, which lies within [lo, hi] in y."""
+    if not limits:
+        return Cover(True, 0)
+    rows = [Row(-1, limit) for limit in region.whiten(limits)]
+    return cover(StepTest(region.whiten(region.scaled), rows), lo, hi, budget)

@@ -1,0 +1,131 @@
+"""Candidate sets: from users' text, and from parameters that a search can move."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._support import Array, brief
+from ..algebra import expr as e
+from ..algebra.expr import Expr
+from ..algebra.tape import Tape
+from ..errors import InputError
+from ..model.builders import affine
+from ..model.plant import Plant
+from ..model.region import Region, even_points, fit_ellipsoid
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """{every barrier <= 0}, cut by the safe set's own limits if `clipped`. The text is what gets proved."""
+
+    barriers: tuple[str, ...]
+    clipped: bool
+    centre: Array
+    frame: Array
+
+    def region(self, plant: Plant) -> Region:
+        surfaces = _parse(plant, self.barriers) + (plant.safe_set.surfaces if self.clipped else ())
+        return Region(surfaces, self.centre, self.frame)
+
+
+def _parse(plant: Plant, barriers: Sequence[str]) -> tuple[Expr, ...]:
+    try:
+        return tuple(plant.parse(text) for text in barriers)
+    except InputError as error:
+        raise InputError(f"barrier: {error}") from None
+
+
+def read_barrier(plant: Plant, barrier: str | Sequence[str] | None) -> Candidate:
+    """The set where the barrier (or each of several) is <= 0. None stands for the safe set."""
+    if not (barrier is None or isinstance(barrier, str) or (isinstance(barrier, list | tuple) and barrier)):
+        raise InputError(f"barrier: expected an expression or a list of them, got {brief(barrier)}")
+    texts = () if barrier is None else (barrier,) if isinstance(barrier, str) else tuple(barrier)
+    surfaces, n = _parse(plant, texts) or plant.safe_set.surfaces, plant.n
+    if not all(surface.uses for surface in surfaces):
+        raise InputError("barrier: does not depend on the state")
+    fit = fit_ellipsoid(surfaces[0], plant.equilibrium, np.diag(plant.scale)) if len(surfaces) == 1 else None
+    if fit is not None:
+        return Candidate(texts, barrier is None, *fit)
+    points = np.r_[[plant.equilibrium], plant.box[0] + (plant.box[1] - plant.box[0]) * even_points(n, 20000)]
+    values = np.nan_to_num(Tape(surfaces, n)(points).max(axis=1), nan=np.inf)
+    if not values.min() < 0:
+        raise InputError("barrier: is negative nowhere in the safe set; the set is {barrier <= 0}")
+    centre = points[0 if values[0] < 1e-3 * values.min() else values.argmin()]
+    lo, hi = Region(surfaces, centre, np.diag(plant.scale)).extent
+    return Candidate(texts, barrier is None, centre, np.diag(plant.scale * np.minimum((hi - lo) / 2.2, 10)))
+
+
+def _squares(plant: Plant, centre: Array, matrix: Array, offset: Array) -> str:
+    """The text of |matrix @ (x - centre) + offset|²."""
+    shifted = [f"({s} - {float(c)!r})".replace("- -", "+ ") if c else s for s, c in zip(plant.states, centre)]
+    return " + ".join(f"({affine(row, shifted, shift)})**2" for row, shift in zip(matrix, offset))
+
+
+def ellipsoid(plant: Plant, centre: Array, frame: Array) -> Candidate:
+    text = _squares(plant, centre, np.tril(np.linalg.inv(frame / np.diag(frame)[:, None]) / np.diag(frame)), 0 * centre)
+    return Candidate((text + " - 1",), False, centre, frame)
+
+
+@dataclass(frozen=True)
+class Family:
+    """Sets built from `count` quadrics q_k = |T_k y + o_k|², with T_k lower triangular and y = frame⁻¹(x - centre).
+
+    "ellipsoid" is q_1 <= 1. "polynomial" is sum q_k^power <= 1. "cuts" is the safe set with every q_k <= 1.
+    """
+
+    plant: Plant
+    kind: str
+    count: int
+    frame: Array
+    power: int = 1
+
+    @property
+    def size(self) -> int:
+        n = self.plant.n
+        return self.count * (n * (n + 3) // 2)
+
+    def pack(self, quadrics: Sequence[tuple[Array, Array]]) -> Array:
+        return np.concatenate([np.r_[T[np.tril_indices(len(T))], o] for T, o in quadrics])
+
+    def unpack(self, parameters: Array) -> list[tuple[Array, Array]]:
+        n, quadrics = self.plant.n, []
+        for part in parameters[: self.size].reshape(self.count, -1):
+            T = np.zeros((n, n), dtype=parameters.dtype)
+            T[np.tril_indices(n)] = part[:-n]
+            quadrics.append((T, part[-n:]))
+        return quadrics
+
+    def surfaces(self, first: int) -> list[Expr]:
+        """The surfaces, with the parameters as the variables from `first` on."""
+        offsets = [x - c for x, c in zip(e.variables(self.plant.n), self.plant.equilibrium)]
+        y = [e.dot(row, offsets) for row in np.tril(np.linalg.inv(self.frame))]
+        symbols = np.array(e.variables(self.size, first), dtype=object)
+        q = [e.total((e.dot(row, y) + shift) ** 2 for row, shift in zip(T, o)) for T, o in self.unpack(symbols)]
+        if self.kind == "polynomial":
+            return [e.total(part**self.power for part in q) - 1]
+        return [part - 1 for part in q] + (self.plant.safe_set.scaled if self.kind == "cuts" else [])
+
+    def candidate(self, parameters: Array) -> Candidate:
+        plant, frame, unframe = self.plant, self.frame, np.tril(np.linalg.inv(self.frame))
+        q = [_squares(plant, plant.equilibrium, T @ unframe, o) for T, o in self.unpack(parameters)]
+        if self.kind == "polynomial":
+            q = [" + ".join(f"({part})**{self.power}" for part in q)]
+        if self.kind == "cuts" and any(limit.degree == np.inf for limit in plant.safe_set.surfaces):
+            frame = np.diag(plant.scale)  # such limits can be shown bounded only axis by axis
+        found = Candidate(tuple(f"{part} - 1" for part in q), self.kind == "cuts", plant.equilibrium, frame)
+        fit = found.region(plant).ellipsoid
+        return found if fit is None else Candidate(found.barriers, False, *fit)
+
+
+def multiply(
+    quadrics: list[tuple[Array, Array]], count: int, kind: str, random: np.random.Generator
+) -> list[tuple[Array, Array]]:
+    """Start `count` quadrics from fewer, as copies that differ just enough to drift apart."""
+    n = len(quadrics[0][0])
+    if kind == "polynomial":  # so many equal terms of degree 2*count, scaled to leave the set as it is
+        terms = n + count
+        shrink = terms ** (-0.5 / count)
+        quadrics, count = [(quadrics[0][0] * shrink, quadrics[0][1] * shrink)], terms
+    copies = [quadrics[k % len(quadrics)] for k in range(count - len(quadrics))]
+    return quadrics + [(T + 0.05 * np.tril(random.normal(size=(n, n))), o + 0.05 * random.normal(size=n)) for T, o in copies]
