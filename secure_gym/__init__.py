@@ -1,0 +1,57 @@
+"""Control systems under actuator attack: environments, proved attack bounds and shields."""
+
+import importlib
+from types import ModuleType
+
+import gymnasium
+
+from . import shields
+from ._version import __version__
+from .certificate import Certificate
+from .errors import CertificateError, InputError, PlantError, SecureGymError, SynthesisError
+from .model.loading import load_plant
+from .model.plant import Plant
+from .plants import BUILT_IN
+from .simulation import Attack
+from .store import load_certificate
+from .synthesis import synthesize
+from .verification import Verdict, verify
+
+__all__ = [
+    "Attack",
+    "Certificate",
+    "CertificateError",
+    "InputError",
+    "Plant",
+    "PlantError",
+    "SecureGymError",
+    "SynthesisError",
+    "Verdict",
+    "__version__",
+    "load_certificate",
+    "load_plant",
+    "shields",
+    "synthesize",
+    "verify",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in ("attackers", "bench", "envs", "paper", "plots", "wrappers"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def _register() -> None:
+    roles = {
+        "": ("secure_gym.envs:PlantEnv", "secure_gym.envs:VectorPlantEnv"),
+        "Attacker": ("secure_gym.wrappers.attacker_view:make_attacker_env", "secure_gym.envs:VectorAttackerEnv"),
+    }
+    for plant, stem in [*BUILT_IN.items(), ("lti", "SecurePlant")]:
+        for role, (single, vector) in roles.items():
+            gymnasium.register(
+                f"{stem}{role}-v0", single, vector_entry_point=vector, max_episode_steps=500, kwargs={"plant": plant}
+            )
+
+
+_register()

@@ -83,7 +83,7 @@ class Certificate:
         if not len(plant.secure) and own:  # nothing to choose: the monitor's clamp is the whole shield
             return StepTest(region.scaled, [])
         if self.prover == "matrix":
-            law = read_law(self._evidence)
+            law = read_law(self._evidence, plant)
             if not own:  # the multipliers were tuned for the proved bound
                 zeros = (np.zeros_like(law.weights[0]), np.zeros_like(law.weights[1]))
                 law = replace(law, weights=zeros, step=plant.dt)
@@ -132,7 +132,7 @@ def write_law(law: matrix.Law) -> dict[str, Any]:
     }
 
 
-def read_law(evidence: Mapping[str, Any]) -> matrix.Law:
+def read_law(evidence: Mapping[str, Any], plant: Plant) -> matrix.Law:
     first, second = (floats(part, "weights") for part in evidence["weights"])
-    gain = floats(evidence["gain"], "gain")
+    gain = floats(evidence["gain"], "gain").reshape(len(plant.secure), plant.n)
     return matrix.Law(gain, float(evidence["authority"]), (first, second), float(evidence["step"]))

@@ -82,7 +82,7 @@ def reprove(claim: Certificate, plant: Plant | None = None, *, continuous: bool 
     evidence = claim.to_dict()["evidence"]
     if evidence.get("prover") == "matrix":
         with contextlib.suppress(KeyError, TypeError, ValueError, IndexError):  # a damaged law is sought anew
-            if verdict := check_law(plant, candidate, bound, continuous, read_law(evidence)):
+            if verdict := check_law(plant, candidate, bound, continuous, read_law(evidence, plant)):
                 return verdict
     return decide(plant, candidate, bound, continuous, budget=10 * BUDGET)
 

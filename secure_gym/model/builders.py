@@ -81,15 +81,11 @@ def linear(
     attacked, noise = select(vulnerable, u), _finite(disturbance, "disturbance")
     if noise.shape not in ((), (n,)):
         raise PlantError(f"disturbance: expected one number or {n}, got shape {noise.shape}")
-    if state_limit is None:
-        safe = [ball(x, radius)]
-    else:
-        safe = [f"{lo!r} <= {s} <= {hi!r}" for s, (lo, hi) in zip(x, ranges(state_limit, n, "state_limit"))]
     return {
         "name": name,
         "states": x,
         "dt": dt,
-        "safe": safe,
+        "safe": [ball(x, radius)] if state_limit is None else box(x, state_limit),
         "disturbance": dict(zip(x, noise.tolist())) if noise.ndim else float(noise),
         "min_volume": min_volume,
         "inputs": {
@@ -102,6 +98,10 @@ def linear(
 
 def ball(states: Sequence[str], radius: float) -> str:
     return " + ".join(f"{state}**2" for state in states) + f" <= {positive(radius, 'radius')!r}**2"
+
+
+def box(states: Sequence[str], limit: Any) -> list[str]:
+    return [f"{lo!r} <= {s} <= {hi!r}" for s, (lo, hi) in zip(states, ranges(limit, len(states), "state_limit"))]
 
 
 def affine(weights: Array, terms: Sequence[str], offset: float = 0.0) -> str:

@@ -111,12 +111,12 @@ class Plant:
 
     def replace(self, **keys: Any) -> Plant:
         """A copy with other values for keys of the plant file, or other `vulnerable` inputs."""
-        table = self.to_dict()
+        table = self.to_dict() | copy.deepcopy(keys)
         if "vulnerable" in keys:
-            chosen = builders.select(keys.pop("vulnerable"), self.inputs)
+            chosen = builders.select(table.pop("vulnerable"), list(table["inputs"]))
             for index, entry in enumerate(table["inputs"].values()):
                 entry["vulnerable"] = index in chosen
-        return Plant(table | keys)
+        return Plant(table)
 
     def parse(self, text: str) -> Expr:
         """An expression in this plant's states and parameters."""

@@ -1,0 +1,6 @@
+"""Gymnasium environments."""
+
+from .plant_env import PlantEnv
+from .vector import VectorAttackerEnv, VectorPlantEnv
+
+__all__ = ["PlantEnv", "VectorAttackerEnv", "VectorPlantEnv"]

@@ -1,0 +1,10 @@
+"""Regenerate the built-in certificates: python -m secure_gym.plants"""
+
+from ..store import write_built_in
+from ..synthesis import synthesize
+from . import BUILT_IN
+
+if __name__ == "__main__":
+    certificates = {name: synthesize(name) for name in BUILT_IN}
+    write_built_in(certificates)
+    print(*certificates.values(), sep="\n")

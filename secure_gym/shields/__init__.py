@@ -1,0 +1,26 @@
+"""Shields: they stand between a possibly attacked command and the plant. None needs Gymnasium."""
+
+from .base import Filtered, Shield, Status
+from .baselines import CbfShield, PaperShield
+from .certified import CertifiedShield
+from .controllers import ClfCbfController, LqrController
+from .custom import ShieldProtocol
+from .registry import SHIELDS, certificate_for, make_shield
+from .switching import ResidualDetector, SwitchingShield
+
+__all__ = [
+    "SHIELDS",
+    "CbfShield",
+    "CertifiedShield",
+    "ClfCbfController",
+    "Filtered",
+    "LqrController",
+    "PaperShield",
+    "ResidualDetector",
+    "Shield",
+    "ShieldProtocol",
+    "Status",
+    "SwitchingShield",
+    "certificate_for",
+    "make_shield",
+]

@@ -1,0 +1,7 @@
+"""Gymnasium wrappers. However they are stacked, the signal path is controller → attacker → shield → plant."""
+
+from .attack import ActuatorAttack
+from .attacker_view import AttackerView
+from .shield import SafetyShield
+
+__all__ = ["ActuatorAttack", "AttackerView", "SafetyShield"]
