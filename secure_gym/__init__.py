@@ -14,7 +14,7 @@ from .model.plant import Plant
 from .plants import BUILT_IN
 from .simulation import Attack
 from .store import load_certificate
-from .synthesis import synthesize
+from .synthesis import frontier, synthesize
 from .verification import Verdict, verify
 
 __all__ = [
@@ -28,6 +28,7 @@ __all__ = [
     "SynthesisError",
     "Verdict",
     "__version__",
+    "frontier",
     "load_certificate",
     "load_plant",
     "shields",
@@ -45,12 +46,19 @@ def __getattr__(name: str) -> ModuleType:
 def _register() -> None:
     roles = {
         "": ("secure_gym.envs:PlantEnv", "secure_gym.envs:VectorPlantEnv"),
-        "Attacker": ("secure_gym.wrappers.attacker_view:make_attacker_env", "secure_gym.envs:VectorAttackerEnv"),
+        "Attacker": (
+            "secure_gym.wrappers.attacker_view:make_attacker_env",
+            "secure_gym.envs:VectorAttackerEnv",
+        ),
     }
     for plant, stem in [*BUILT_IN.items(), ("lti", "SecurePlant")]:
         for role, (single, vector) in roles.items():
             gymnasium.register(
-                f"{stem}{role}-v0", single, vector_entry_point=vector, max_episode_steps=500, kwargs={"plant": plant}
+                f"{stem}{role}-v0",
+                single,
+                vector_entry_point=vector,
+                max_episode_steps=500,
+                kwargs={"plant": plant},
             )
 
 

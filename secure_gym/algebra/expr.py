@@ -224,3 +224,12 @@ def gradient(root: Expr, wrt: Sequence[Expr]) -> list[Expr]:
 def lie(root: Expr, field: Sequence[Term]) -> Expr:
     """Derivative along a vector field on the first len(field) variables."""
     return dot(gradient(root, variables(len(field))), field)
+
+
+def lever(root: Expr, drift: Sequence[Expr], column: Sequence[Term]) -> Expr:
+    """The effect of a push along `column` on the first time derivative of `root` that it reaches."""
+    for _ in range(min(len(drift), 4)):
+        if (effect := lie(root, column)) is not ZERO:
+            break
+        root = lie(root, drift)
+    return effect

@@ -76,7 +76,12 @@ class PlantEnv(gym.Env[Array, Array]):
         simulator.step()
         level = lanes.level.item()
         violated = level > VIOLATION
-        info = {"state": lanes.state.flatten(), "input": lanes.input.flatten(), "cost": float(violated), "margin": -level}
+        info = {
+            "state": lanes.state.flatten(),
+            "input": lanes.input.flatten(),
+            "cost": float(violated),
+            "margin": -level,
+        }
         if simulator.route.shield is not None:
             info["shield_status"] = STATUSES[lanes.status.item()]
         if self._renderer is not None:

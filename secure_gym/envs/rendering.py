@@ -28,7 +28,9 @@ def plane(plant: Plant, pair: tuple[int, int], through: Array | None = None, cou
     return grid
 
 
-def draw_slice(axes: Any, plant: Plant, pair: tuple[int, int], grid: Array, values: Array, color: str, fill: float) -> None:
+def draw_slice(
+    axes: Any, plant: Plant, pair: tuple[int, int], grid: Array, values: Array, color: str, fill: float
+) -> None:
     """Outline where `values` on the grid are <= 0."""
     x, y, values = grid[..., pair[0]], grid[..., pair[1]], np.clip(values, -9, 9)
     if values.min() < 0 < values.max():
@@ -82,7 +84,10 @@ class Renderer:
             phase.set_ylim(plant.low[0], plant.high[0])
         phase.set_title("safe (grey) and certified (blue) sets" + " at the equilibrium" * (n > 2), fontsize=9)
         lines = {}
-        panels = ((states, plant.states, 1, "state / safe range"), (inputs, plant.inputs, 1 + n, "input / reach"))
+        panels = (
+            (states, plant.states, 1, "state / safe range"),
+            (inputs, plant.inputs, 1 + n, "input / reach"),
+        )
         for axes, names, first, label in panels:
             for index, name in enumerate(names[:_MAX_TRACES]):
                 attacked = axes is inputs and index in plant.vulnerable

@@ -8,11 +8,11 @@ from .._support import Array, brief, choice, floats
 from ..errors import InputError
 from ..model.plant import Plant
 from ..shields import ClfCbfController, LqrController, Shield
-from ..shields.controllers import Controller
+from ..shields.controllers import Controller, HostileController
 from ..simulation import Simulator
 
 CRASH = 10.0
-CONTROLLERS = ("clf-cbf", "lqr", "idle")
+CONTROLLERS = ("clf-cbf", "lqr", "idle", "hostile")
 
 
 def controller_reward(cost: Any) -> Any:
@@ -41,7 +41,11 @@ class Defender:
 
     def _built_in(self, plant: Plant, shield: Shield | None) -> Controller:
         if self.controller == "clf-cbf":
-            return ClfCbfController(plant, shield.attack_bound, shield.region) if shield else ClfCbfController(plant, None)
+            return (
+                ClfCbfController(plant, shield.attack_bound, shield.region) if shield else ClfCbfController(plant, None)
+            )
+        if self.controller == "hostile":
+            return HostileController(plant, shield.region if shield else plant.safe_set)
         return LqrController(plant) if self.controller == "lqr" else _Idle(plant.trim)
 
     def __call__(self, simulator: Simulator, shield: Shield | None) -> Array:

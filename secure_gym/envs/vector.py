@@ -35,10 +35,16 @@ class VectorPlantEnv(VectorEnv):
             choice(render_mode, self.metadata["render_modes"], "render_mode")
         self.simulator = simulator = setup.build_simulator(num_envs, **options)
         self.num_envs, self.render_mode, self.terminate = num_envs, render_mode, terminate
-        self.max_episode_steps = np.inf if max_episode_steps in (None, -1) else whole(max_episode_steps, "max_episode_steps")
+        self.max_episode_steps = (
+            np.inf if max_episode_steps in (None, -1) else whole(max_episode_steps, "max_episode_steps")
+        )
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
-        self.plant, self.shield, self.certificate = simulator.plant, simulator.route.shield, simulator.certificate
+        self.plant, self.shield, self.certificate = (
+            simulator.plant,
+            simulator.route.shield,
+            simulator.certificate,
+        )
         self.single_observation_space = setup.observation_space(self.plant)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self._set_action_size(self.plant.m)
@@ -115,7 +121,12 @@ class VectorPlantEnv(VectorEnv):
         for lane in np.flatnonzero(done):
             observations[lane] = lanes.observation[lane].copy()
         last |= {f"_{key}": done.copy() for key in last}
-        return {"final_obs": observations, "_final_obs": done.copy(), "final_info": last, "_final_info": done.copy()}
+        return {
+            "final_obs": observations,
+            "_final_obs": done.copy(),
+            "final_info": last,
+            "_final_info": done.copy(),
+        }
 
     def _record(self) -> None:
         for lane, renderer in enumerate(self._renderers):

@@ -23,7 +23,9 @@ class Integrator:
         linear = all(row.degree <= 1 for row in plant.field)
         states = plant.equilibrium[None] if linear else plant.safe_set.edge(directions(n, 40))
         slopes = np.array([plant.jacobians(states, u)[0] for u in (plant.low, plant.high)])
-        speeds = np.linalg.norm(np.nan_to_num(slopes, posinf=0, neginf=0) * plant.scale / plant.scale[:, None], 2, (2, 3))
+        speeds = np.linalg.norm(
+            np.nan_to_num(slopes, posinf=0, neginf=0) * plant.scale / plant.scale[:, None], 2, (2, 3)
+        )
         self.substeps = int(np.clip(np.ceil(plant.dt * np.quantile(speeds, 0.9) / 0.15), 1, 100_000))
         h = plant.dt / self.substeps
 
@@ -72,7 +74,9 @@ def _peak(start: float, rise: float, end: float, final_rise: float) -> float:
 
 
 @kernel
-def advance(code: Array, substeps: int, states: Array, inputs: Array, noise: Array, active: Array, levels: Array) -> None:
+def advance(
+    code: Array, substeps: int, states: Array, inputs: Array, noise: Array, active: Array, levels: Array
+) -> None:
     n, first = states.shape[1], int(code[0, 0])
     count = (int(code[0, 1]) - n) // 2
     r = registers(code, len(states))

@@ -19,7 +19,17 @@ from . import builders
 from .plant import Plant
 
 MAX_FILE = 2**20
-_MATRIX_KEYS = ("A", "B", "vulnerable", "input_limit", "radius", "state_limit", "disturbance", "dt", "min_volume")
+_MATRIX_KEYS = (
+    "A",
+    "B",
+    "vulnerable",
+    "input_limit",
+    "radius",
+    "state_limit",
+    "disturbance",
+    "dt",
+    "min_volume",
+)
 _UNUSED_KEYS = ("C", "D")
 
 # Strings and comments are matched so as to be skipped.
@@ -107,9 +117,7 @@ def _read_matrices(path: Path, changes: dict[str, Any]) -> Plant:
             options[key] = np.squeeze(value)[()]
     if path.suffix.lower() == ".mat" and "vulnerable" in options:
         if not np.isin(options["vulnerable"], (0, 1)).all():
-            raise PlantError(
-                "vulnerable: MATLAB counts from 1 and Python from 0, so give one true or false per input"
-            )
+            raise PlantError("vulnerable: MATLAB counts from 1 and Python from 0, so give one true or false per input")
         options["vulnerable"] = np.asarray(options["vulnerable"], dtype=bool)
     options = {"name": path.stem} | options | changes
     for key in ("A", "B", "vulnerable"):

@@ -30,29 +30,41 @@ def upper_bounds(
     axes = [i for i in axes if any(mask >> i & 1 for mask in uses)]
     width = (hi - lo)[axes]
 
-    def measure(low: Array, high: Array) -> tuple[Array, Array, Array]:
+    def measure(low: Array, high: Array) -> Array:
+        """Bounds per box: -inf where it holds no point, and inf where a target may be undefined."""
         least, most = enclosure(low, high)
-        keep = ~(least[:, count:] > 0).any(axis=1)
-        return low[keep], high[keep], np.nan_to_num(most[keep, :count], nan=np.inf, posinf=np.inf)
+        tops = np.nan_to_num(most[..., :count], nan=np.inf, posinf=np.inf)
+        return np.where((least[..., count:] > 0).any(axis=-1, keepdims=True), -np.inf, tops)
 
-    lows, highs, tops = measure(lo[None], hi[None])
-    previous, spent, batch = np.full(count, np.inf), 0, 8
-    while axes and len(tops) and spent < budget:
+    def urgency(values: Array, top: Array) -> Array:
+        """0 for a box that sets one of the bounds, down to -1."""
+        top = np.clip(top, -1e300, 1e300)
+        with np.errstate(over="ignore"):
+            below = (np.minimum(values, 1e300) - top) / (np.abs(top) + 1e-200)
+        return np.expm1(np.where(np.abs(top) > 1e-200, below, -np.inf).max(axis=-1))
+
+    lows, highs = lo[None], hi[None]
+    tops, previous, spent, batch = measure(lows, highs), np.full(count, np.inf), 0, 4
+    along = np.eye(len(lo), dtype=bool)[axes]
+    while axes and spent < budget:
         top = tops.max(axis=0)
-        if np.isfinite(top).all() and (previous - top <= gain * np.abs(top) + 1e-200).all():
+        if not top.max() > -np.inf or (top.max() < np.inf and (previous - top <= gain * np.abs(top) + 1e-200).all()):
             break
-        previous, batch = top, 2 * batch
+        previous, batch = top, min(2 * batch, 512)
         for _ in range(max(len(axes), 4)):
-            top = np.minimum(tops.max(axis=0, initial=-1e300), 1e300)
-            moving = (tops.min(axis=0, initial=1e300) < top) | (top == 1e300)
-            with np.errstate(over="ignore"):
-                score = np.where(moving, (tops - top) / (np.abs(top) + 1e-200), -np.inf).max(axis=1)
-            chosen, rest = np.split(np.argsort(-score, kind="stable"), [batch])
-            low, high, each = lows[chosen], highs[chosen], np.arange(len(chosen))
-            axis = np.array(axes)[((high - low)[:, axes] / width).argmax(axis=1)]
-            upper_low, lower_high = low.copy(), high.copy()
-            upper_low[each, axis] = lower_high[each, axis] = (low[each, axis] + high[each, axis]) / 2
-            new = measure(np.r_[low, upper_low], np.r_[lower_high, high])
+            top = tops.max(axis=0)
+            chosen, rest = np.split(np.argsort(-urgency(tops, top), kind="stable"), [batch])
+            low, high = (np.repeat(side[chosen, None], len(axes), axis=1) for side in (lows, highs))
+            middle = (low + high) / 2
+            # Try every axis and keep the split that helps most, with a bias to the longest side.
+            halves = (
+                np.stack([low, np.where(along, middle, low)]),
+                np.stack([np.where(along, middle, high), high]),
+            )
+            bounds = measure(*halves)
+            sides = (highs - lows)[chosen][:, axes] / width
+            axis = (urgency(bounds, top).mean(axis=0) - 0.02 * np.log(sides + 1e-300)).argmin(axis=1)
+            new = (np.concatenate(part[:, np.arange(len(chosen)), axis]) for part in (*halves, bounds))
             lows, highs, tops = (np.r_[old[rest], part] for old, part in zip((lows, highs, tops), new))
-            spent += 2 * len(chosen)
-    return tops.max(axis=0, initial=-np.inf)
+            spent += 2 * len(chosen) * len(axes)
+    return tops.max(axis=0)

@@ -25,9 +25,7 @@ class Cover:
     stuck: Array | None = None
 
 
-def cover(
-    test: StepTest, lo: Array, hi: Array, budget: int, *, edge_only: bool = False, online: bool = False
-) -> Cover:
+def cover(test: StepTest, lo: Array, hi: Array, budget: int, *, edge_only: bool = False, online: bool = False) -> Cover:
     """Prove that wherever all surfaces are <= 0 in [lo, hi], one input makes every row negative.
 
     With `edge_only`, a row is needed only where its own surface is zero. With `online`, the rows must also

@@ -111,7 +111,7 @@ def solve(task: Task, rate: float, *, first: bool = False) -> Outcome:
     free[N + NOISE] = True
     program.limit(program.scalar(NOISE), 4.0)
     program.limit(-program.scalar(NOISE), 4.0)
-    x = program.maximise(x, free, program.scalar(NOISE), 1e-3, done=lambda x: x[N + NOISE] > 1, sharpness=10 * n)
+    x = program.maximise(x, free, program.scalar(NOISE), 1e-3, done=lambda x: x[N + NOISE] > 1, sharpness=1.0)
     if not x[N + NOISE] > 1:
         return outcome(OVERWHELMED, x[N + NOISE])
     x[N + NOISE], free[N + NOISE] = 1.0, False
@@ -131,7 +131,12 @@ def solve(task: Task, rate: float, *, first: bool = False) -> Outcome:
     for _ in range(4):  # the gap is relative to a strength that is not known beforehand
         gap = task.gap * 3 * max(x[N + ATTACK], 0.1 * n / sharpness)
         x = program.maximise(
-            x, free, program.scalar(ATTACK), max(gap, n / sharpness), floor=(volume, task.floor), sharpness=sharpness
+            x,
+            free,
+            program.scalar(ATTACK),
+            max(gap, n / sharpness),
+            floor=(volume, task.floor),
+            sharpness=sharpness,
         )
         if n / sharpness <= task.gap * 3 * x[N + ATTACK]:
             break

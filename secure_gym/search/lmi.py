@@ -10,11 +10,11 @@ from .._support import Array
 from ..algebra import expr as e
 from ..algebra.tape import Tape
 from ..model.plant import Plant
-from ..model.regulator import regulator
 from ..model.region import Region, directions, fit_ellipsoid, log_ball, triangular
+from ..model.regulator import regulator
 from ..proofs import matrix
 from ..proofs.conditions import scaled_box
-from .inequalities import SOLVED, Outcome, Task, solve
+from .inequalities import SOLVED, UNSTABLE, Outcome, Task, solve
 
 _MAX_ORDER = 66  # beyond this many states and secure inputs, the gain is not optimised
 
@@ -38,6 +38,7 @@ def best_rate(attempt: Callable[[float], Outcome], guess: float, ratio: float, f
     """Maximise a score with one peak over the rate, to within a factor of `ratio`."""
     tried: dict[float, Outcome] = {}
     rate = guess = min(guess, 0.3)
+    slowest = max(guess / 500, 2e-6)
     for _ in range(30):
         tried[rate] = attempt(rate)
         best = max(tried.values(), key=lambda outcome: outcome.score)
@@ -45,7 +46,11 @@ def best_rate(attempt: Callable[[float], Outcome], guess: float, ratio: float, f
         above = min((r for r in tried if r > best.rate), default=None)
         if first and best.score[0] == SOLVED:
             break
-        if below is None and best.rate > max(guess / 500, 2e-6):
+        if best.score[0] == UNSTABLE:  # only a slower rate can help, so see if the slowest does
+            if best.rate <= slowest:
+                break
+            rate = slowest if len(tried) > 1 else max(best.rate / 4, slowest)
+        elif below is None and best.rate > slowest:
             rate = best.rate / 2.5
         elif above is None and best.rate < 0.6:
             rate = min(best.rate * 2.5, 0.7)
@@ -105,7 +110,7 @@ class Search:
         self.gain = lqr.gain @ self.frame if plant.n + len(plant.secure) > _MAX_ORDER else None
         self.walls = [] if given else _walls(plant, self.frame)
         self.curved = [] if linear else matrix.curved_variables(plant.field, plant.n + plant.m)
-        self.ratio = 1.6 if linear else 1.1 if plant.n <= 12 else 1.3
+        self.ratio = 1.6 if linear else 1.1 if plant.n <= 12 else 1.3 if plant.n <= 30 else 1.6
 
     def _task(self, bound: Array, half: Array, authority: float, floor: float | None, shrink: float = 1) -> Task:
         """The problem with states within `half` of the centre where the dynamics are nonlinear."""

@@ -181,7 +181,7 @@ class Sculptor:
             trial = self.assess(at.point + np.r_[move, np.zeros(len(point) - len(move))])
             expected = model[0] @ move + price * (at.violation - predicted)
             gained = trial.objective - at.objective + price * (at.violation - trial.violation)
-            if gained > -0.5 * abs(expected):
+            if gained > -0.5 * abs(expected) and trial.violation <= max(at.violation, 0.2):
                 trust *= 1.5 if gained > 0.6 * expected else 1.0 if gained > 0.2 * expected else 0.6
                 at = trial
             else:

@@ -111,8 +111,11 @@ class Family:
         q = [_squares(plant, plant.equilibrium, T @ unframe, o) for T, o in self.unpack(parameters)]
         if self.kind == "polynomial":
             q = [" + ".join(f"({part})**{self.power}" for part in q)]
-        if self.kind == "cuts" and any(limit.degree == np.inf for limit in plant.safe_set.surfaces):
-            frame = np.diag(plant.scale)  # such limits can be shown bounded only axis by axis
+        widths = np.linalg.norm(frame, axis=1)
+        # Flat limits suit boxes in the plant's own axes, and only there can other functions be shown bounded.
+        flat = plant.safe_set.is_box and np.linalg.cond(frame / widths[:, None]) < 10
+        if self.kind == "cuts" and (flat or any(limit.degree == np.inf for limit in plant.safe_set.surfaces)):
+            frame = np.diag(widths)
         found = Candidate(tuple(f"{part} - 1" for part in q), self.kind == "cuts", plant.equilibrium, frame)
         fit = found.region(plant).ellipsoid
         return found if fit is None else Candidate(found.barriers, False, *fit)
@@ -123,9 +126,10 @@ def multiply(
 ) -> list[tuple[Array, Array]]:
     """Start `count` quadrics from fewer, as copies that differ just enough to drift apart."""
     n = len(quadrics[0][0])
-    if kind == "polynomial":  # so many equal terms of degree 2*count, scaled to leave the set as it is
-        terms = n + count
-        shrink = terms ** (-0.5 / count)
-        quadrics, count = [(quadrics[0][0] * shrink, quadrics[0][1] * shrink)], terms
+    if kind == "polynomial":  # 2n terms of degree 2*count, scaled so that the set stays about the same
+        shrink = (2 * n) ** (-0.5 / count + (0.5 / (count - 1) if len(quadrics) > 1 else 0))
+        quadrics, count = [(T * shrink, o * shrink) for T, o in quadrics], 2 * n
     copies = [quadrics[k % len(quadrics)] for k in range(count - len(quadrics))]
-    return quadrics + [(T + 0.05 * np.tril(random.normal(size=(n, n))), o + 0.05 * random.normal(size=n)) for T, o in copies]
+    return quadrics + [
+        (T + 0.05 * np.tril(random.normal(size=(n, n))), o + 0.05 * random.normal(size=n)) for T, o in copies
+    ]

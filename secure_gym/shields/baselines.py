@@ -41,7 +41,11 @@ class _ProgramShield(Shield):
         if not len(secure):
             return
         z, feasible = self._program(np.concatenate([states, inputs], axis=1))
-        wanted = np.clip(plant.trim[secure] + plant.reach[secure] * z[:, : len(secure)], self.low[secure], self.high[secure])
+        wanted = np.clip(
+            plant.trim[secure] + plant.reach[secure] * z[:, : len(secure)],
+            self.low[secure],
+            self.high[secure],
+        )
         changed = (np.abs(wanted - inputs[:, secure]) > 1e-12 * plant.reach[secure]).any(axis=1)
         inputs[:, secure] = np.where(changed[:, None], wanted, inputs[:, secure])
         status[:] = np.where(feasible, np.maximum(status, changed * MODIFIED), FAILED)

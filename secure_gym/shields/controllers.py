@@ -8,6 +8,7 @@ import numpy as np
 from .._support import Array, floats, positive
 from ..algebra import expr as e
 from ..algebra.expr import Term
+from ..algebra.tape import Tape
 from ..model.plant import Plant
 from ..model.region import Region
 from ..model.regulator import Regulator, regulator
@@ -36,7 +37,25 @@ class LqrController:
     def __call__(self, states: Array) -> Array:
         plant = self.plant
         # einsum gives the same bits for every batch size, which a BLAS product does not.
-        return np.clip(plant.trim + np.einsum("...i,ij->...j", states - plant.equilibrium, self._gain), plant.low, plant.high)
+        return np.clip(
+            plant.trim + np.einsum("...i,ij->...j", states - plant.equilibrium, self._gain),
+            plant.low,
+            plant.high,
+        )
+
+
+class HostileController:
+    """The worst command for a shield: every input at the limit that raises the nearest surface of `region`."""
+
+    def __init__(self, plant: Plant, region: Region) -> None:
+        self.plant = plant
+        roots = [part for s in region.scaled for part in (s, *(e.lever(s, plant.drift, g) for g in plant.columns))]
+        self._tape = Tape(roots, plant.n)
+
+    def __call__(self, states: Array) -> Array:
+        values = self._tape(states).reshape(len(states), -1, 1 + self.plant.m)
+        levers = values[np.arange(len(states)), values[:, :, 0].argmax(axis=1), 1:]
+        return np.where(levers < 0, self.plant.low, self.plant.high)
 
 
 class ClfCbfController:
@@ -51,7 +70,12 @@ class ClfCbfController:
     """
 
     def __init__(
-        self, plant: Plant, attack_bound: Any = 0, region: Region | None = None, q: float = 1.0, printed: bool = False
+        self,
+        plant: Plant,
+        attack_bound: Any = 0,
+        region: Region | None = None,
+        q: float = 1.0,
+        printed: bool = False,
     ) -> None:
         self.plant, self._box = plant, plant.input_box(attack_bound)
         dx = [x - c for x, c in zip(e.variables(plant.n), plant.equilibrium)]

@@ -57,7 +57,9 @@ class CustomShield(Shield):
             except (TypeError, ValueError):
                 chosen = np.zeros(0)
             if chosen.shape != (self.plant.m,) or not np.isfinite(chosen).all():
-                raise ShieldError(f"{type(member).__name__}.filter returned {brief(result)}, not {self.plant.m} finite inputs")
+                raise ShieldError(
+                    f"{type(member).__name__}.filter returned {brief(result)}, not {self.plant.m} finite inputs"
+                )
             inputs[lane] = np.clip(chosen, self.low, self.high)
             claimed = getattr(result, "status", None)
             observed = PASSED if (inputs[lane] == commands[lane]).all() else MODIFIED

@@ -13,6 +13,7 @@ from .base import Shield
 from .baselines import CbfShield, PaperShield
 from .certified import CertifiedShield
 from .custom import CustomShield, import_class
+from .faults import FAULTS, faulty_shield
 from .switching import SwitchingShield
 
 SHIELDS = ("none", "clamp", "cbf", "paper", "certified", "switching")
@@ -27,7 +28,7 @@ def check_name(name: str) -> None:
     if ":" in name:
         import_class(name)
     else:
-        choice(name, SHIELDS, "shield")
+        choice(name, [*SHIELDS, *FAULTS], "shield")
 
 
 def make_shield(spec: Any, plant: Plant, certificate: Certificate | PathLike | None = None) -> Shield | None:
@@ -53,11 +54,17 @@ def make_shield(spec: Any, plant: Plant, certificate: Certificate | PathLike | N
         proved = certificate_for(plant, certificate)
         if spec in ("certified", "switching"):
             return CertifiedShield(proved) if spec == "certified" else SwitchingShield(proved)
+        if spec in FAULTS:
+            return faulty_shield(proved, str(spec))
         if spec in SHIELDS:
-            return {"clamp": Shield, "cbf": CbfShield, "paper": PaperShield}[str(spec)](plant, proved.attack_bound, proved)
+            return {"clamp": Shield, "cbf": CbfShield, "paper": PaperShield}[str(spec)](
+                plant, proved.attack_bound, proved
+            )
         spec = (import_class(spec) if isinstance(spec, str) else spec)(proved)
     if not isinstance(spec, Shield):
-        return CustomShield(plant, spec, proved or (None if certificate is None else certificate_for(plant, certificate)))
+        return CustomShield(
+            plant, spec, proved or (None if certificate is None else certificate_for(plant, certificate))
+        )
     if spec.plant.fingerprint != plant.fingerprint:
         raise InputError(f"shield: it was built for {spec.plant}, which is not the environment's {plant}")
     return spec

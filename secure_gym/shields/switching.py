@@ -97,7 +97,14 @@ class SwitchingShield(Shield):
             self._wide.apply(states[wanted], commands[wanted], intended[wanted], opened, outcome)
             afforded = outcome < OUTSIDE
             lanes = wanted[afforded]
-            inputs[lanes], status[lanes], low[lanes], high[lanes] = opened[afforded], outcome[afforded], self.low, self.high
+            inputs[lanes], status[lanes], low[lanes], high[lanes] = (
+                opened[afforded],
+                outcome[afforded],
+                self.low,
+                self.high,
+            )
         expected = inputs.copy()
-        expected[:, attacked] = np.clip(np.where(np.isfinite(intended), intended, self.plant.trim), low, high)[:, attacked]
+        expected[:, attacked] = np.clip(np.where(np.isfinite(intended), intended, self.plant.trim), low, high)[
+            :, attacked
+        ]
         self._expected = self.detector.predict(states, expected)

@@ -117,19 +117,15 @@ def threat(plant: Plant, region: Region) -> Array:
 
     An input or disturbance that acts on a surface only indirectly is judged by the first derivative it reaches.
     """
-    x, roots = e.variables(plant.n), []
-    axes = [[e.lift(i == j) for i in range(plant.n)] for j in range(plant.n)]
+    roots = []
     for surface in region.scaled:
-        slopes, rate = [e.gradient(surface, x)], surface
-        levers = []
-        for column in [*axes, *(plant.columns[j] for j in plant.vulnerable)]:
-            direct = isinstance(plant.disturbance, float) and len(levers) < plant.n
-            for order in range(1 if direct else min(plant.n, 4)):
-                if order == len(slopes):
-                    rate = e.dot(slopes[-1], plant.drift)
-                    slopes.append(e.gradient(rate, x))
-                if (lever := e.dot(slopes[order], column)) is not e.ZERO:
-                    break
-            levers.append(lever)
-        roots += [surface, *levers]
+        pushes = e.gradient(surface, e.variables(plant.n))
+        for i in np.flatnonzero(plant.disturbance) if not isinstance(plant.disturbance, float) else ():
+            if pushes[i] is e.ZERO and plant.n <= 12:
+                pushes[i] = e.lever(surface, plant.drift, np.eye(plant.n)[i].tolist())
+        roots += [
+            surface,
+            *pushes,
+            *(e.lever(surface, plant.drift, plant.columns[j]) for j in plant.vulnerable),
+        ]
     return Tape(roots, plant.n).code

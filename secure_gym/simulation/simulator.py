@@ -15,7 +15,7 @@ from ..certificate import Certificate
 from ..errors import InputError
 from ..model.integrator import integrator
 from ..model.plant import Plant
-from ..model.region import ray_exits
+from ..model.region import Region, ray_exits
 from ..shields import Shield
 from .attacks import Attack, Script, threat
 from .randomness import next_episode
@@ -77,7 +77,9 @@ class Simulator:
     ) -> None:
         self.plant, self.count, self._certificate = plant, whole(count, "num_envs"), certificate
         self.start = choice(start, STARTS, "start")
-        self.threads = min(cores(), max(count // _LANES_PER_THREAD, 1)) if threads is None else whole(threads, "threads")
+        self.threads = (
+            min(cores(), max(count // _LANES_PER_THREAD, 1)) if threads is None else whole(threads, "threads")
+        )
         self._weather = DISTURBANCES.index(choice(disturbance, DISTURBANCES, "disturbance"))
         self._bounds = np.r_[plant.disturbance_box, isinstance(plant.disturbance, float)]
         self._scales = np.array([np.r_[plant.equilibrium, plant.trim], 1 / np.r_[plant.scale, plant.reach]])
@@ -116,12 +118,21 @@ class Simulator:
             route = Route(self.plant, attack, shield)
             self._routes = [*self._routes[-7:], route]
             if route.script.memory:
-                self.lanes = self.lanes._replace(history=np.zeros((self.count, route.script.memory, len(self.plant.vulnerable))))
+                self.lanes = self.lanes._replace(
+                    history=np.zeros((self.count, route.script.memory, len(self.plant.vulnerable)))
+                )
         self.route = route
 
     @property
     def certificate(self) -> Certificate | None:
         return (self.route.shield and self.route.shield.certificate) or self._certificate
+
+    @property
+    def starting_set(self) -> tuple[Region, float]:
+        """A set, and how far out towards its edge episodes may start."""
+        shield, safe = self.route.shield, self.plant.safe_set
+        region = self.certificate.region if self.certificate else shield.region if shield else safe
+        return region, 0.5 if region is safe else 1 - 1e-9
 
     def seed(self, seeds: Sequence[int | np.random.Generator], lanes: Any = slice(None)) -> None:
         self.lanes.key[lanes] = [np.random.default_rng(seed).integers(2**63) for seed in seeds]
@@ -130,19 +141,27 @@ class Simulator:
         """Begin new episodes in these lanes (default all), from random states unless they are given."""
         lanes, plant, shield = self.lanes, self.plant, self.route.shield
         which = np.arange(self.count) if which is None else which
-        region = self.certificate.region if self.certificate else shield.region if shield else plant.safe_set
+        region, share = self.starting_set
         if states is not None:
             states = floats(states, "state")
             if states.shape not in ((plant.n,), (len(which), plant.n)) or not np.isfinite(states).all():
                 raise InputError(f"state: expected {plant.n} finite numbers, got shape {states.shape}")
         rays, draws = next_episode(lanes.key, which, region.frame)
         if states is None:
-            rays *= ray_exits(region.tape, region.centre, rays)[:, None] * (0.5 if region is plant.safe_set else 1 - 1e-9)
+            rays *= ray_exits(region.tape, region.centre, rays)[:, None] * share
             on_edge = draws[:, 0] < {"mixed": 0.25, "edge": 1.0, "interior": 0.0}[self.start]
             states = region.centre + np.where(on_edge, 1.0, draws[:, 1])[:, None] * rays
         lanes.state[which], lanes.input[which], lanes.clock[which] = states, plant.trim, 0
         lanes.active[which], lanes.status[which], lanes.level[which] = True, 0, -1.0
-        observe(self._scales, lanes.state, lanes.input, np.zeros(self.count, bool), lanes.clock, lanes.observation, lanes.cost)
+        observe(
+            self._scales,
+            lanes.state,
+            lanes.input,
+            np.zeros(self.count, bool),
+            lanes.clock,
+            lanes.observation,
+            lanes.cost,
+        )
         if shield:
             shield.reset(which)
 

@@ -131,7 +131,12 @@ class Designer:
         return found[0] if found else None
 
     def common_ellipsoid(
-        self, plants: Sequence[Plant], bounds: Sequence[Array], floor: float | None, frame: Array, share: float
+        self,
+        plants: Sequence[Plant],
+        bounds: Sequence[Array],
+        floor: float | None,
+        frame: Array,
+        share: float,
     ) -> list[Certificate]:
         """One ellipsoid, proved for each of several plants."""
         n, origin = self.plant.n, self.plant.equilibrium
@@ -151,7 +156,12 @@ class Designer:
         return self._settle(sculptor, point)[0]
 
     def _sculptor(
-        self, family: Family, plants: Sequence[Plant], bounds: Sequence[Array], floor: float | None, point: Array
+        self,
+        family: Family,
+        plants: Sequence[Plant],
+        bounds: Sequence[Array],
+        floor: float | None,
+        point: Array,
     ) -> Sculptor:
         self.meter.set_postfix_str(f"searching ({family.kind})")
         sculptor = Sculptor(family, plants, bounds, self.continuous, point, self.meter.update)
@@ -173,7 +183,7 @@ class Designer:
                 continue
             candidate, proved = sculptor.family.candidate(point), []
             for index, (plant, bound) in enumerate(zip(sculptor.plants, sculptor.bounds)):
-                verdict = self._decide(candidate, bound * sculptor.share(point), plant, 2 * BUDGET)
+                verdict = self._decide(candidate, bound * sculptor.share(point), plant, BUDGET // 3)
                 if verdict.certificate is None:
                     self.setback = verdict.reason
                     state = verdict.suspect if verdict.counterexample is None else verdict.counterexample
@@ -200,15 +210,19 @@ class Designer:
         centre, frame = start.region.ellipsoid
         quadrics = [(np.eye(plant.n), np.linalg.solve(frame, plant.equilibrium - centre))]
         share = 1.0 if floor is None else max(start.attack_bound.max() / bound.max(), 1e-3)
-        random = np.random.default_rng(0)
-        for count in range(1 if kind == "cuts" else degree // 2, degree // 2 + 1):
+        random, record = np.random.default_rng(0), -np.inf
+        for count in range(1 if kind == "cuts" else 2, degree // 2 + 1):
             quadrics = shapes.multiply(quadrics, count, kind, random)
             family = Family(plant, kind, len(quadrics), frame, count)
             point = np.r_[family.pack(quadrics), np.log(share)]
             sculptor = self._sculptor(family, [plant], [bound], floor, point)
-            proved, point = self._settle(sculptor, sculptor.improve(point, 60).point)
+            at = sculptor.improve(point, 60)
+            point = at.point
+            if at.objective > record + 1e-3:  # a smaller gain is not worth a proof
+                proved, point = self._settle(sculptor, point)
+                if proved:
+                    best, record = _better(best, proved[0], floor), at.objective
             quadrics, share = family.unpack(point), sculptor.share(point)
-            best = _better(best, proved[0] if proved else None, floor)
         if floor is not None and best and (best.attack_bound > 0.98 * bound).all():
             widest = self.enrich(self.ellipsoid(bound, None), bound, None, degree, kind)
             return widest if widest and widest.region.log_volume >= floor else best

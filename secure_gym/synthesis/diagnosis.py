@@ -60,7 +60,9 @@ def _cause(plant: Plant, bound: Array, designer: Designer, floor: float | None) 
     if not _feasible(plant, bound, continuous):
         calm = plant.replace(disturbance=0)
         too_long = f"dt = {plant.dt:g} is too long: a set exists in continuous time. Shorten dt"
-        too_noisy = "the disturbance is too large: a set exists without it. Lower it, or widen the input limits or `safe`"
+        too_noisy = (
+            "the disturbance is too large: a set exists without it. Lower it, or widen the input limits or `safe`"
+        )
         if not continuous and _feasible(plant, bound, True):
             return too_long
         if bound.any() and _feasible(plant, none, continuous):

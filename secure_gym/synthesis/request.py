@@ -50,7 +50,11 @@ def synthesize(
         raise InputError("degree: above 2 it cannot be combined with a barrier or with the matrix prover")
     bound = None if attack_bound is None else plant.bound(attack_bound)
     candidate = None if barrier is None else read_barrier(plant, barrier)
-    given = {"attack_bound": None if bound is None else bound.tolist(), "barrier": barrier, "degree": int(degree)}
+    given = {
+        "attack_bound": None if bound is None else bound.tolist(),
+        "barrier": barrier,
+        "degree": int(degree),
+    }
     given |= {"continuous": bool(continuous), "prover": prover, "family": family}
     request = {key: value for key, value in given.items() if value != _DEFAULTS.get(key)}
     if cache and (stored := store.recall(plant, request)):
@@ -59,8 +63,8 @@ def synthesize(
     from .designer import Designer
     from .diagnosis import diagnose
 
-    # BLAS threads only get in each other's way on small matrices.
-    with bar(f"certifying {plant.name}", progress) as meter, threadpool_limits(1 if plant.n < 30 else None):
+    # NumPy and SciPy each bring a pool of BLAS threads, and the two get in each other's way.
+    with bar(f"certifying {plant.name}", progress) as meter, threadpool_limits(1):
         designer = Designer(plant, continuous, prover, meter)
         if candidate is not None:
             certificate = designer.for_set(candidate, bound)
@@ -79,7 +83,9 @@ def synthesize(
             elif degree > 2:
                 found = designer.enrich(found, wanted, floor, degree, family)
             if found is None:
-                raise SynthesisError(diagnose(plant, wanted if floor is None else np.zeros_like(wanted), designer, floor))
+                raise SynthesisError(
+                    diagnose(plant, wanted if floor is None else np.zeros_like(wanted), designer, floor)
+                )
             certificate = found
     store.remember(certificate)
     if cache:

@@ -33,7 +33,12 @@ class AttackerView(Stage, gym.utils.RecordConstructorArgs):
         attack_start: Any = 0.0,
         attack_bound: Any = None,
     ) -> None:
-        arguments = {"hold": hold, "disturbs": disturbs, "attack_start": attack_start, "attack_bound": attack_bound}
+        arguments = {
+            "hold": hold,
+            "disturbs": disturbs,
+            "attack_start": attack_start,
+            "attack_bound": attack_bound,
+        }
         gym.utils.RecordConstructorArgs.__init__(self, controller=controller, _disable_deepcopy=True, **arguments)
         Stage.__init__(self, env, "attack")
         self._attack = Attack(None, attack_start, attack_bound, hold=hold, disturbs=disturbs)
@@ -61,5 +66,9 @@ class AttackerView(Stage, gym.utils.RecordConstructorArgs):
 
 def make_attacker_env(shield: Any = "certified", **options: Any) -> AttackerView:
     """The entry point of the attacker ids."""
-    own = {key: options.pop(key) for key in ("controller", "hold", "disturbs", "attack_start", "attack_bound") if key in options}
+    own = {
+        key: options.pop(key)
+        for key in ("controller", "hold", "disturbs", "attack_start", "attack_bound")
+        if key in options
+    }
     return AttackerView(PlantEnv(shield=shield, **options), **own)

@@ -1,0 +1,24 @@
+"""Attackers that try to refute a shield, and the records of their episodes. SB3 is imported only to train."""
+
+from .episodes import Rollout, Scenario, rollout
+from .roster import ATTACKERS, run_attacker
+from .search import search_attack
+from .tightness import Sweep, sweep
+from .traces import Trace, load_trace
+from .training import load_attacker, make_sb3_env, train_attacker
+
+__all__ = [
+    "ATTACKERS",
+    "Rollout",
+    "Scenario",
+    "Sweep",
+    "Trace",
+    "load_attacker",
+    "load_trace",
+    "make_sb3_env",
+    "rollout",
+    "run_attacker",
+    "search_attack",
+    "sweep",
+    "train_attacker",
+]
