@@ -135,7 +135,7 @@ def apply(op: int, *args: Expr) -> Expr:
 
 
 def total(terms: Iterable[Term]) -> Expr:
-    return sum(terms, ZERO)
+    return lift(sum(terms, ZERO))
 
 
 def dot(left: Iterable[Term], right: Iterable[Term]) -> Expr:

@@ -145,7 +145,7 @@ class Tape:
         points, shared = np.asarray(points, dtype=np.float64), np.array(shared, dtype=np.float64)
         if points.shape[-1] + len(shared) != self.inputs:
             raise ValueError(f"expected {self.inputs - len(shared)} values per point, got {points.shape[-1]}")
-        flat = np.require(points.reshape(-1, points.shape[-1]), requirements="CW")
+        flat = np.require(points.reshape(-1, points.shape[-1]), requirements=["C", "W"])
         return _evaluate(self.code, flat, shared).reshape(*points.shape[:-1], self.outputs)
 
 
@@ -171,7 +171,7 @@ def run(code: Array, r: Array, width: int) -> None:
     """Execute the tape on the first `width` columns of the registers `r`."""
     lanes = np.uint64(width)
     for i in range(1, len(code)):
-        op, k = np.int64(code[i, 0]), code[i, 5]
+        op, k = int(code[i, 0]), code[i, 5]
         d, a = np.uint32(np.int32(code[i, 1])), np.uint32(np.int32(code[i, 2]))
         b, c = np.uint32(np.int32(code[i, 3])), np.uint32(np.int32(code[i, 4]))
         if op == AXPY:
@@ -246,7 +246,7 @@ def _evaluate(code: Array, points: Array, shared: Array) -> Array:
     share(r, points.shape[1], shared)
     for start in range(0, len(points), BLOCK):
         width = min(BLOCK, len(points) - start)
-        load(r, np.int64(0), points, start, width)
+        load(r, 0, points, start, width)
         run(code, r, width)
         for j in range(width):
             for i in range(outputs):

@@ -1,4 +1,4 @@
-"""A model-based attacker: an elitist relative of the cross-entropy method, over starting states and attack sequences."""
+"""A model-based attacker: an elitist cross-entropy search over starting states and attack sequences."""
 
 import numpy as np
 

@@ -71,8 +71,8 @@ def run_on_cluster(cells: Sequence[Cell], scheduler: str) -> Finished:
     with client:
         jobs = {client.submit(_run_packed, cloudpickle.dumps(cell), pure=False): i for i, cell in enumerate(cells)}
         for job in distributed.as_completed(jobs, loop=client.loop):
-            index, error = jobs[job], job.exception()
+            index, lost = jobs[job], job.exception()
             yield (
                 index,
-                *((cells[index].failure(f"{type(error).__name__}: {error}"), {}) if error else job.result()),
+                *((cells[index].failure(f"{type(lost).__name__}: {lost}"), {}) if lost else job.result()),
             )

@@ -37,7 +37,8 @@ body { font: 15px/1.45 system-ui, sans-serif; margin: 2rem auto; max-width: 76re
 table { border-collapse: collapse; font-size: 13px; width: 100%; } img { max-width: 100%; } div { overflow-x: auto; }
 th, td { padding: .25rem .5rem; border-bottom: 1px solid #ddd; text-align: right; }
 th:nth-child(-n+3), td:nth-child(-n+3) { text-align: left; }
-.violated { background: #fde9dc; } .failed { background: #eee; } .bug { background: #b00020; color: white; padding: 1rem; }
+.violated { background: #fde9dc; } .failed { background: #eee; }
+.bug { background: #b00020; color: white; padding: 1rem; }
 """
 
 
@@ -66,7 +67,7 @@ def bug_notice(rows: list[Row]) -> str | None:
     where = [f"{row['plant']}/{row['shield']}/{row['attacker']}" for row in rows if row.get("breaches")]
     if not where:
         return None
-    return f"BUG in secure-gym: safety was lost within a certificate's terms in {', '.join(where)}. Please report it with the traces."
+    return f"BUG in secure-gym: safety was lost within a certificate's terms in {', '.join(where)}. Please report it."
 
 
 def to_csv(rows: list[Row]) -> str:
@@ -74,7 +75,7 @@ def to_csv(rows: list[Row]) -> str:
         return f"'{value}" if isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@") else value
 
     buffer = io.StringIO()
-    writer = csv.DictWriter(buffer, list(max(rows, key=len)))
+    writer = csv.DictWriter(buffer, list(dict.fromkeys(key for row in rows for key in row)))
     writer.writeheader()
     writer.writerows({key: inert(value) for key, value in row.items()} for row in rows)
     return buffer.getvalue()

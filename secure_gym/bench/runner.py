@@ -48,7 +48,8 @@ def _named(shields: Sequence[Any] | Mapping[str, Any]) -> dict[str, Any]:
 
 def _stored(out: Path | None, cell: Cell) -> Row | None:
     with contextlib.suppress(InputError, KeyError):  # missing or damaged: run it again
-        return out and read_json(out / "cells" / f"{cell.key}.json", "benchmark cell", VERSION)["row"]
+        if out is not None:
+            return read_json(out / "cells" / f"{cell.key}.json", "benchmark cell", VERSION)["row"]
     return None
 
 

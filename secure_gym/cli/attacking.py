@@ -49,7 +49,8 @@ def _replay(path: str) -> Outcome:
     again = trace.replay()
     exact = np.array_equal(again.states, trace.states)
     error = float(np.abs((again.states - trace.states) / trace.plant.scale).max())
-    text = f"replayed {len(trace.inputs)} steps {'exactly' if exact else f'to within {error:.2g}'}: {'un' * again.violated}safe"
+    match = "exactly" if exact else f"to within {error:.2g}"
+    text = f"replayed {len(trace.inputs)} steps {match}: {'unsafe' if again.violated else 'safe'}"
     return Outcome({"steps": len(trace.inputs), "exact": exact, "violated": again.violated}, text, int(error > 1e-9))
 
 

@@ -34,6 +34,10 @@ def _volume(certificate: Certificate) -> str:
     return f"{100 * certificate.volume_fraction:.3g}%" + " (estimate)" * certificate.volume_is_estimate
 
 
+def _lines(certificate: Certificate) -> str:
+    return f"\nattack bound: {numbers(certificate.attack_bound)}\nvolume kept: {_volume(certificate)}"
+
+
 def _search_options(args: Namespace) -> dict[str, Any]:
     return {key: getattr(args, key) for key in ("degree", "family", "continuous", "prover")} | {"progress": True}
 
@@ -77,7 +81,7 @@ def certify(args: Namespace) -> Outcome:
         plots.save(plots.certificate_figure(certificate), path.with_suffix(".png")),
     ]
     hold = "in continuous time" if certificate.continuous else f"with inputs held for {plant.dt:g} s"
-    text = f"{plant.name}: proved {hold}\nattack bound: {numbers(certificate.attack_bound)}\nvolume kept: {_volume(certificate)}"
+    text = f"{plant.name}: proved {hold}{_lines(certificate)}"
     return with_files(Outcome({"status": "proved"} | _facts(certificate), text), files)
 
 
@@ -103,9 +107,7 @@ def verify(args: Namespace) -> Outcome:
         text += "" if state is None else f"\n{key}: {describe(plant.states, state)}"
     if verdict.certificate:
         data |= _facts(verdict.certificate)
-        text += (
-            f"\nattack bound: {numbers(verdict.certificate.attack_bound)}\nvolume kept: {_volume(verdict.certificate)}"
-        )
+        text += _lines(verdict.certificate)
     return Outcome(data, text, 0 if verdict else 1)
 
 

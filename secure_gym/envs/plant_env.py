@@ -43,7 +43,8 @@ class PlantEnv(gym.Env[Array, Array]):
         self.plant = self.simulator.plant
         self.action_space = setup.action_space(self.plant.m)
         self.observation_space = setup.observation_space(self.plant)
-        self._shape, self._keyed_by = (self.plant.m,), None
+        self._shape = (self.plant.m,)
+        self._keyed_by: np.random.Generator | None = None
         self._renderer = Renderer(self.plant, render_mode == "human") if render_mode else None
 
     @property

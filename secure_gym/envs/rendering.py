@@ -53,7 +53,7 @@ class Renderer:
         lanes = simulator.lanes
         if lanes.clock[lane] == 0:
             self._trail.clear()
-        self._region = simulator.certificate and simulator.certificate.region
+        self._region = simulator.certificate.region if simulator.certificate else None
         self._trail.append(np.r_[lanes.clock[lane] * self.plant.dt, lanes.state[lane], lanes.input[lane]])
 
     def _build(self) -> Any:

@@ -37,7 +37,7 @@ def bounding_box(limits: Sequence[Expr], centre: Array, names: Sequence[str]) ->
         for point in far[(tape(centre + far * scale) <= 0).all(axis=-1)][:1]:
             axis = int(np.abs(point).argmax())
             reach[axis + n * (point[axis] > 0)] = np.inf
-    for index in np.flatnonzero(~np.isfinite(reach)):
+    for index in np.flatnonzero(~np.isfinite(reach)).tolist():
         side = "below" if index < n else "above"
         raise PlantError(f"safe: the safe set is unbounded: nothing limits {names[index % n]} from {side}")
     return centre - reach[:n], centre + reach[n:]

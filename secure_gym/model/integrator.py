@@ -85,7 +85,7 @@ def advance(
         load(r, n, inputs, start, width)
         load(r, first - n, noise, start, width)
         for substep in range(substeps):
-            load(r, np.int64(0), states, start, width)
+            load(r, 0, states, start, width)
             run(code, r, width)
             for lane in range(width):
                 i = start + lane

@@ -40,7 +40,7 @@ def directions(dimension: int, count: int) -> Array:
     if dimension == 1:
         points = np.ones((1, 1))
     elif dimension <= 3:
-        angle = np.pi * (np.arange(half) + 0.5) / half
+        angle: Array = np.pi * (np.arange(half) + 0.5) / half
         points = np.c_[np.cos(angle), np.sin(angle)]
         if dimension == 3:  # a Fibonacci spiral over one hemisphere
             height, angle = angle / np.pi, np.pi * (3 - 5**0.5) * np.arange(half)
@@ -134,7 +134,7 @@ def fit_ellipsoid(surface: Expr, centre: Array, frame: Array) -> tuple[Array, Ar
 
 def triangular(frame: Array) -> Array:
     """The lower-triangular L, with a positive diagonal, that has L Lᵀ = frame frameᵀ."""
-    upper = np.linalg.qr(frame.T, mode="r")
+    upper = np.linalg.qr(frame.T).R
     return np.ascontiguousarray(upper.T * np.sign(np.diag(upper)))
 
 

@@ -70,7 +70,7 @@ def _formula(value: Any, key: str) -> str | float:
         return value
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise PlantError(f"{key}: expected a number, got {brief(value)}")
-    if not abs(value) < 1e300:
+    if not (value < 1e300 and -value < 1e300):  # type: ignore[operator]
         raise PlantError(f"{key}: must be finite, got {brief(value)}")
     return float(value)
 

@@ -62,7 +62,8 @@ class Algorithm1Result:
         cause = "so more points cannot help" if check.margin > gap else "and more points may help"
         return (
             f"nothing found with up to {self.points} points. At c = 0 with no attack the condition fails by "
-            f"{check.margin:.4g} at {describe(self.condition.plant.states, check.worst)}; l_H d_a is {gap:.3g} of that, {cause}"
+            f"{check.margin:.4g} at {describe(self.condition.plant.states, check.worst)}; "
+            f"l_H d_a is {gap:.3g} of that, {cause}"
         )
 
     __repr__ = __str__

@@ -66,7 +66,8 @@ def check_size(n: int, points: int) -> None:
     if needed > MAX_BYTES:
         raise MeshTooLarge(
             f"a mesh of {count:,} points and {simplices:,} simplices in {n} dimensions needs about "
-            f"{needed / 2**30:.3g} GiB, more than the limit of {MAX_BYTES // 2**30}; use fewer points, or secure_gym.verify"
+            f"{needed / 2**30:.3g} GiB, more than the limit of {MAX_BYTES // 2**30}; "
+            "use fewer points, or secure_gym.verify"
         )
 
 

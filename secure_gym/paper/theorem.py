@@ -9,7 +9,7 @@ import numpy as np
 
 from .._support import Array, floats
 from ..algebra import expr as e
-from ..algebra.enclosure import DRIFT, HI, LO, Enclosure
+from ..algebra.enclosure import DRIFT, HI, LO, MID, REST, SLOPES, Enclosure
 from ..algebra.expr import Expr
 from ..algebra.tape import Tape
 from ..errors import InputError
@@ -17,7 +17,9 @@ from ..model.loading import load_plant
 from ..model.plant import Plant
 from ..model.region import directions
 from ..proofs import containment
+from ..proofs.balls import UP, Ball
 from ..proofs.bounds import upper_bounds
+from ..proofs.ellipsoids import roundness
 from ..search.shapes import read_barrier
 from ..verification import BUDGET, Verdict, verify
 from .blackbox import BlackBox
@@ -56,7 +58,7 @@ class Theorem1Result:
         verdict = (
             "fails" if not self.holds else "holds" if self.proved else "holds with estimated constants: not a proof"
         )
-        return f"Theorem 1's condition {verdict} (margin {self.margin:.4g}, {self.points} points, d_a = {self.spacing:.4g})"
+        return f"the condition {verdict} (margin {self.margin:.4g}, {self.points} points, d_a = {self.spacing:.4g})"
 
 
 class Condition:
@@ -92,6 +94,10 @@ class Condition:
             self._take_constants(self.black)
 
     def _steepest(self, vector: list[Expr], low: Any = (), high: Any = ()) -> float:
+        if self._within and not len(low):  # the gradient of a quadratic is affine, so a matrix norm bounds it
+            forms = Enclosure(self.region.whiten(vector), len(vector)).forms(*np.outer([-2, 2], np.ones(len(vector))))
+            offset = np.linalg.norm(np.abs(forms[:, MID]) + forms[:, REST])
+            return float(Ball.of(forms[:, SLOPES:]).norm() / 2 * (1 + roundness(self.region) + 1e-6) + offset) * UP
         length = self.region.whiten([e.total(part**2 for part in vector)])
         lo, hi = np.r_[self._box[0], low], np.r_[self._box[1], high]
         return float(

@@ -4,8 +4,10 @@ The shield need not know whether or when an attack comes. It must know which inp
 monitor clamps those, and the others must stay free to defend. It then uses that choice's certificate.
 """
 
+import contextlib
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +20,8 @@ from ..errors import InputError, SynthesisError
 from ..model.loading import load_plant
 from ..model.plant import Plant
 from ..progress import bar
-from ..search.shapes import Candidate
+from ..search.lmi import Search
+from ..search.shapes import Candidate, ellipsoid
 from ..synthesis import synthesize
 from ..synthesis.designer import Designer
 from .algorithm import Algorithm1Result, algorithm1, schedule, shrinking_bounds, until_success
@@ -83,6 +86,22 @@ def _joint_set(designer: Designer, plants: list[Plant], frame: Array) -> list[Ca
     return [(found or calm)[0].candidate]
 
 
+def _candidates(designers: list[Designer], alone: list[Certificate]) -> Iterator[Candidate]:
+    """Sets that may suit every choice, the most promising first."""
+    plants, first = [designer.plant for designer in designers], designers[0]
+    hardest = sorted(alone, key=lambda certificate: _share(certificate.plant, certificate) or 0)
+    if first.by_boxes and len(plants) > 1:
+        yield from _joint_set(first, plants, min(alone, key=lambda c: c.region.log_volume).candidate.frame)
+    with contextlib.suppress(SynthesisError):  # a set that needs no defender suits any choice
+        yield synthesize(first.plant.replace(vulnerable=first.plant.inputs), continuous=first.continuous, progress=False).candidate
+    for certificate in hardest[:3]:
+        yield certificate.candidate
+    # An optimal set has no slack for another choice; a regulator's level sets have plenty.
+    for certificate, size in itertools.product(hardest[:3], (0.9, 0.5, 0.25)):
+        plant = certificate.plant
+        yield ellipsoid(plant, plant.equilibrium, size * Search(plant, first.continuous).frame)
+
+
 def _by_default_prover(plants: list[Plant], meter: Any, continuous: bool = False) -> tuple[list[Any], list[Any]]:
     alone: list[Any] = []
     for plant in plants:
@@ -94,14 +113,11 @@ def _by_default_prover(plants: list[Plant], meter: Any, continuous: bool = False
     if not all(alone):
         return alone, []
     designers = [Designer(plant, continuous, "auto", meter) for plant in plants]
-    candidates = [c.candidate for c in sorted(alone, key=lambda c: c.region.log_volume)]
-    if designers[0].by_boxes and len(plants) > 1:
-        candidates = _joint_set(designers[0], plants, candidates[0].frame) + candidates
-    for candidate in candidates:
-        try:
+    for candidate in _candidates(designers, alone):
+        with contextlib.suppress(SynthesisError):
+            for designer in designers:  # one quick proof each, before any bisection
+                designer.for_set(candidate, designer.plant.bound(0))
             return alone, [designer.for_set(candidate, None) for designer in designers]
-        except SynthesisError:
-            continue
     return alone, []
 
 

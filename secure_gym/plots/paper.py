@@ -62,7 +62,7 @@ def _signals(data: Experiments, names: Sequence[str]) -> Figure:
         barrier.axhline(0, color="black", lw=0.8)
         barrier.set_xlabel("time [s]")
         attacked.set_title(_TITLES[defence])
-    for panel, label in zip(axes[:, 0], ("attacked input u2", "secure input u1", "|x|² - 1 (dotted: certified B)")):
+    for panel, label in zip(axes[:, 0], ("attacked input u2", "secure input u1", "|x|² - 1\n(dotted: certified B)")):
         panel.set_ylabel(label)
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     figure.suptitle(f"Start {START}, worst-case disturbance, no monitor; × marks a violation", fontsize=10)

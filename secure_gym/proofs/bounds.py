@@ -21,7 +21,7 @@ def upper_bounds(
 ) -> Array:
     """Bound each target over the points of [lo, hi] where every `within` is <= 0.
 
-    The highest boxes are halved along the `split` axes, until the budget is spent or a round improves no
+    The highest boxes are halved along the `split` axes, until the budget is spent or two rounds improve no
     bound by the share `gain`. The result is valid whenever it stops; it is inf if a target may be undefined.
     """
     count, enclosure = len(targets), Enclosure([*targets, *within], len(lo))
@@ -44,13 +44,13 @@ def upper_bounds(
         return np.expm1(np.where(np.abs(top) > 1e-200, below, -np.inf).max(axis=-1))
 
     lows, highs = lo[None], hi[None]
-    tops, previous, spent, batch = measure(lows, highs), np.full(count, np.inf), 0, 4
+    tops, past, spent, batch = measure(lows, highs), [np.full(count, np.inf)] * 2, 0, 4
     along = np.eye(len(lo), dtype=bool)[axes]
     while axes and spent < budget:
         top = tops.max(axis=0)
-        if not top.max() > -np.inf or (top.max() < np.inf and (previous - top <= gain * np.abs(top) + 1e-200).all()):
+        if top.max() == -np.inf or (top.max() < np.inf and (past[-2] - top <= gain * np.abs(top) + 1e-200).all()):
             break
-        previous, batch = top, min(2 * batch, 512)
+        past, batch = [*past, top], min(2 * batch, 512)
         for _ in range(max(len(axes), 4)):
             top = tops.max(axis=0)
             chosen, rest = np.split(np.argsort(-urgency(tops, top), kind="stable"), [batch])

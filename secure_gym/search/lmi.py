@@ -31,7 +31,7 @@ def step_length(plant: Plant, continuous: bool) -> float:
     if not continuous and len(plant.secure):
         return plant.dt
     speed = np.linalg.norm(plant.jacobians()[0] * plant.scale / plant.scale[:, None], 2)
-    return min(plant.dt, 1e-3 / speed) if speed else plant.dt / 100
+    return min(plant.dt, 1e-3 / float(speed)) if speed else plant.dt / 100
 
 
 def best_rate(attempt: Callable[[float], Outcome], guess: float, ratio: float, first: bool = False) -> Outcome:

@@ -90,7 +90,8 @@ class Edge:
     def spread(self, rays: Array, scores: Array, count: int) -> Array:
         """The highest-scoring rays, no two of them neighbours."""
         order = np.argsort(-scores)[: 12 * count]
-        rays, alive, chosen = rays[order], np.ones(len(order), bool), []
+        rays, alive = rays[order], np.ones(len(order), bool)
+        chosen: list[int] = []
         closest = np.cos(max(self.spacing, 1e-3))
         while len(chosen) < count and alive.any():
             chosen.append(int(alive.argmax()))

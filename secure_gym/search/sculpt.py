@@ -56,8 +56,10 @@ class Sculptor:
             game = Game(p, e.variables(attacked, count), e.variables(attacked, count + attacked))
             constants = np.array(e.variables(2 * len(surfaces), count + 2 * attacked), dtype=object).reshape(-1, 2)
             count += 2 * attacked + constants.size
-            test = conditions.held_test if held else conditions.continuous_test
-            tests.append(test(game, surfaces, constants if held else plant.dt))
+            if held:
+                tests.append(conditions.held_test(game, surfaces, constants))
+            else:
+                tests.append(conditions.continuous_test(game, surfaces, plant.dt))
         self.shortfalls = [Shortfall(test, count) for test in tests]
         self.edge = Edge(surfaces, plant.equilibrium, family.frame, count)
         self.limits = None if family.kind == "cuts" else Tape(plant.safe_set.scaled, n)

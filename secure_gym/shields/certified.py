@@ -52,11 +52,12 @@ class RowShield(Shield):
         from .reference import project
 
         plant = self.plant
+        lo, hi = self._box
         self.clamp(commands, inputs, status)
         trim, reach = plant.trim[plant.secure], plant.reach[plant.secure]
         for rows, proposal in zip(self.rows(states) if len(trim) else (), inputs):
-            target = np.clip((proposal[plant.secure] - trim) / reach, *self._box)
-            proposal[plant.secure] = trim + reach * project(rows, _AIM, *self._box, target, self.solver)
+            target = np.clip((proposal[plant.secure] - trim) / reach, lo, hi)
+            proposal[plant.secure] = trim + reach * project(rows, _AIM, lo, hi, target, self.solver)
 
     def apply(self, states: Array, commands: Array, intended: Array, inputs: Array, status: Array) -> None:
         if not self.threadsafe:
@@ -134,7 +135,7 @@ def _filter(
     target, v, proposal, lo, hi = spare[m + 3], spare[m + 4], spare[m + 5], box[0], box[1]
     for start in range(0, len(states), BLOCK):
         width = min(BLOCK, len(states) - start)
-        load(r, np.int64(0), states, start, width)
+        load(r, 0, states, start, width)
         run(code, r, width)
         for lane in range(width):
             i, inside = start + lane, True

@@ -28,7 +28,7 @@ class QuadraticProgram:
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
         """Solutions, and where they are feasible. Elsewhere they break the rows as little as possible."""
-        return _solve(self._tape.code, self._box, np.require(points, np.float64, "CW"))
+        return _solve(self._tape.code, self._box, np.require(points, np.float64, ["C", "W"]))
 
 
 @kernel
@@ -40,7 +40,7 @@ def _solve(code: Array, box: Array, points: Array) -> tuple[Array, Array]:
     target, z, spare, lo, hi = np.empty(m), np.empty(m), np.empty((m + 3, m)), box[0], box[1]
     for start in range(0, len(points), BLOCK):
         width = min(BLOCK, len(points) - start)
-        load(r, np.int64(0), points, start, width)
+        load(r, 0, points, start, width)
         run(code, r, width)
         for lane in range(width):
             for j in range(m):

@@ -1,13 +1,14 @@
 """The shield's problem through qpsolvers, as a short sequence of QPs. It is the reference for our own solver."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 import qpsolvers
 
 from .._support import Array, choice
 
-_TIGHT = {"daqp": {"primal_tol": 1e-12}, "osqp": {"eps_abs": 1e-10, "eps_rel": 1e-10}}
+_TIGHT: dict[str, dict[str, Any]] = {"daqp": {"primal_tol": 1e-12}, "osqp": {"eps_abs": 1e-10, "eps_rel": 1e-10}}
 
 
 def check_solver(solver: str) -> None:

@@ -30,7 +30,7 @@ class ResidualDetector:
         self.plant = plant
         A, B = plant.jacobians(np.r_[[plant.equilibrium], plant.safe_set.edge(directions(plant.n, 100))])
         speed = np.linalg.norm(np.nan_to_num(A[0] * plant.scale / plant.scale[:, None]), 2)
-        spread = plant.dt * np.exp(min(speed * plant.dt, 50) / 2)
+        spread = plant.dt * np.exp(min(float(speed) * plant.dt, 50) / 2)
         noise = plant.disturbance_box / plant.scale
         self.noise = spread * float(noise.max() if isinstance(plant.disturbance, float) else np.linalg.norm(noise))
         self.levers = spread * np.linalg.norm(B / plant.scale[:, None], axis=1).max(axis=0)[plant.vulnerable]

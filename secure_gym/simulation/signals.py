@@ -67,7 +67,7 @@ def issue(
     for start in range(0, len(states), BLOCK):
         width = min(BLOCK, len(states) - start)
         if aimed:
-            load(r, np.int64(0), states, start, width)
+            load(r, 0, states, start, width)
             run(code, r, width)
         for lane in range(width):
             i, top = start + lane, n

@@ -19,6 +19,8 @@ class Stage(gym.Wrapper[Array, Array, Array, Array]):
     environment is left as it was.
     """
 
+    _role: str
+
     def __init__(self, env: gym.Env[Array, Array], role: str) -> None:
         base = env.unwrapped
         if not isinstance(base, PlantEnv):
