@@ -79,7 +79,11 @@ def decide(
         verdict = _by_matrices(plant, candidate, bound, continuous)
         if verdict or prover == "matrix" or plant.n > MAX_BOX_STATES + 2:
             return verdict
-    return _by_boxes(plant, candidate, bound, continuous, budget, hunter)
+    verdict = _by_boxes(plant, candidate, bound, continuous, budget, hunter)
+    if verdict.suspect is not None and prover == "auto" and not large and region.ellipsoid is not None:
+        # The two provers bound the hold differently, so either may succeed where the other has no margin.
+        return _by_matrices(plant, candidate, bound, continuous) or verdict
+    return verdict
 
 
 def check_law(plant: Plant, candidate: Candidate, bound: Array, continuous: bool, law: matrix.Law) -> Verdict:

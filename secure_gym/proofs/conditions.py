@@ -28,7 +28,7 @@ from .bounds import upper_bounds
 # A row passes when its computed value is at most -TOLERANCE. Provers show that the computed value is within
 # TOLERANCE of the real one, and that some input brings the real value below -4*TOLERANCE.
 TOLERANCE = 1e-8
-_KNEE = 0.125  # |v| <= _KNEE/2 + v²/(2*_KNEE), with equality at |v| = _KNEE
+_KNEE = 0.125  # for any knee k > 0, |v| <= k/2 + v²/(2k), with equality at |v| = k
 
 
 @dataclass(frozen=True)
@@ -119,13 +119,16 @@ class Game:
             for slope, f in zip(slopes, fields)
         ]
         twice = e.total(map(self.support, pushes)) + self.noise([self.support(row) for row in hessian])
-        inputs = range(1, len(fields))
-        constant = e.dot(slopes[0], fields[0]) + side * (once[0] + twice + _KNEE / 2 * e.total(once[1:]))
-        square = [
-            e.dot(slopes[j], fields[j])
-            + side * (0.5 / _KNEE * once[j] + 0.5 * e.total(abs(mixed(j, k)) for k in inputs if k != j))
-            for j in inputs
-        ]
+        inputs, dt = range(1, len(fields)), self.plant.dt
+        constant, square = e.dot(slopes[0], fields[0]) + side * (once[0] + twice), []
+        for j in inputs:
+            # Any knee is sound. This one follows the best input, which shrinks as the input loses its grip.
+            own = e.dot(slopes[j], fields[j])
+            grip, cost = dt * abs(e.dot(p, fields[j])), dt**2 * (abs(own) + once[j]) + 1e-6
+            low, high = grip + _KNEE * cost, grip + cost
+            constant += side * 0.5 * once[j] * (low / high)
+            coupling = e.total(abs(mixed(j, k)) for k in inputs if k != j)
+            square.append(own + side * 0.5 * (once[j] * (high / low) + coupling))
         return constant, [mixed(0, j) for j in inputs], square
 
     def derivative(self, surface: Expr, order: int) -> tuple[list[Expr], int]:

@@ -10,6 +10,7 @@ from ..certificate import Certificate
 from ..errors import SynthesisError
 from ..model.checks import describe
 from ..model.plant import Plant
+from ..model.region import log_ball
 from ..search import shapes
 from ..search.lmi import Proposal, Search
 from ..search.sculpt import Sculptor
@@ -87,14 +88,20 @@ class Designer:
         return self._decide(candidate, bound, budget=BUDGET // 20).certificate
 
     def ellipsoid(self, bound: Array, floor: float | None) -> Certificate | None:
-        plant, found = self.plant, None
+        plant, found, promising = self.plant, None, False
         round_safe_set = plant.safe_set.ellipsoid is not None or (plant.n == 1 and self.by_boxes)
         if round_safe_set and (found := self._whole_safe_set(bound, floor)):
             return found
         if self.by_boxes:
-            found = self._by_boxes(bound, floor)
-        if found is None and self.prover != "boxes":
-            found = self._by_matrices(bound, floor)
+            frame, share, met = self._seed(bound, floor)
+            found = next(iter(self.common_ellipsoid([plant], [bound], floor, frame, share)), None)
+            # The matrix prover is the sharper one against an attack that the secure inputs meet head on.
+            if found and floor is None:
+                promising = met and log_ball(plant.n) + np.log(np.diag(frame)).sum() > found.region.log_volume + 0.005
+            elif found:
+                promising = met and share * bound.max() > 1.005 * found.attack_bound.max()
+        if (found is None or promising) and self.prover != "boxes":
+            found = _better(found, self._by_matrices(bound, floor), floor)
         if floor is not None and found and (found.attack_bound > 0.98 * bound).all():
             # The attack is nearly at full range, so what is left to gain is volume.
             widest = self.ellipsoid(bound, None)
@@ -115,20 +122,13 @@ class Designer:
         Search(plant, self.continuous, tick=self.meter.update).run(bound, floor, accept)
         return found[-1] if found else None
 
-    def _seed(self, bound: Array, floor: float | None) -> tuple[Array, float]:
-        """A frame and a share of the bound to start from, by the linearised plant's matrix inequalities."""
+    def _seed(self, bound: Array, floor: float | None) -> tuple[Array, float, bool]:
+        """A frame and a share of the bound from the linearised plant, and whether they meet the request."""
         search = Search(self.plant, self.continuous, linear=True, tick=self.meter.update)
-        if floor is not None and (seed := search.run(bound, floor)):
-            return seed.frame, max(seed.bound.max() / bound.max(), 1e-6)
-        for share in (1.0, 0.3, 0.0) if floor is None else (0.02, 0.0):
-            if seed := search.run(bound * share):
-                return seed.frame, 1.0 if floor is None else 0.02
-        return 0.7 * search.frame, 1.0 if floor is None else 0.02
-
-    def _by_boxes(self, bound: Array, floor: float | None) -> Certificate | None:
-        frame, share = self._seed(bound, floor)
-        found = self.common_ellipsoid([self.plant], [bound], floor, frame, share)
-        return found[0] if found else None
+        if seed := search.run(bound, floor):
+            return seed.frame, 1.0 if floor is None else max(seed.bound.max() / bound.max(), 1e-6), True
+        seeds = (search.run(bound * share) for share in (0.3 if floor is None else 0.02, 0.0))
+        return next((seed.frame for seed in seeds if seed), 0.7 * search.frame), 1.0 if floor is None else 0.02, False
 
     def common_ellipsoid(
         self,
