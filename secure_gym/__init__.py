@@ -46,19 +46,12 @@ def __getattr__(name: str) -> ModuleType:
 def _register() -> None:
     roles = {
         "": ("secure_gym.envs:PlantEnv", "secure_gym.envs:VectorPlantEnv"),
-        "Attacker": (
-            "secure_gym.wrappers.attacker_view:make_attacker_env",
-            "secure_gym.envs:VectorAttackerEnv",
-        ),
+        "Attacker": ("secure_gym.wrappers.attacker_view:make_attacker_env", "secure_gym.envs:VectorAttackerEnv"),
     }
     for plant, stem in [*BUILT_IN.items(), ("lti", "SecurePlant")]:
         for role, (single, vector) in roles.items():
             gymnasium.register(
-                f"{stem}{role}-v0",
-                single,
-                vector_entry_point=vector,
-                max_episode_steps=500,
-                kwargs={"plant": plant},
+                f"{stem}{role}-v0", single, vector_entry_point=vector, max_episode_steps=500, kwargs={"plant": plant}
             )
 
 

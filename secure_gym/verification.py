@@ -61,12 +61,7 @@ def verify(
 
 
 def decide(
-    plant: Plant,
-    candidate: Candidate,
-    bound: Array,
-    continuous: bool,
-    prover: str = "auto",
-    budget: int = BUDGET,
+    plant: Plant, candidate: Candidate, bound: Array, continuous: bool, prover: str = "auto", budget: int = BUDGET
 ) -> Verdict:
     region = candidate.region(plant)
     if choice(prover, PROVERS, "prover") == "matrix" and region.ellipsoid is None:

@@ -73,15 +73,7 @@ def _sizes(rows: Array, out: Array) -> None:
 def _dual_newton(rows: Array, level: float, lo: Array, hi: Array, target: Array, u: Array, work: Array) -> bool:
     """Returns True only at a point that meets the optimality conditions."""
     m, count = len(u), len(rows)
-    price, size, excess, give, step, active, gram = (
-        work[0],
-        work[1],
-        work[2],
-        work[3],
-        work[4],
-        work[5],
-        work[8:],
-    )
+    price, size, excess, give, step, active, gram = (work[0], work[1], work[2], work[3], work[4], work[5], work[8:])
     _sizes(rows, size)
     for k in range(count):
         price[k] = 0.0

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -55,6 +55,9 @@ class Rollout:
     """Arrays indexed by step, then episode. `live` marks the steps that were taken."""
 
     scenario: Scenario
+    attack: Attack | None
+    plan: Callable[[int], Array] | None
+    seed: int
     states: Array  # one more than the steps
     intended: Array
     commands: Array
@@ -87,6 +90,12 @@ class Rollout:
             return np.zeros(0, int)
         lost = self.violated | (self.live & (self.statuses >= OUTSIDE)).any(axis=0)
         return np.flatnonzero(lost & (guard.region.level(self.states[0]) <= 0))
+
+    def rerun(self, controller: Any, attacked: bool = True) -> Rollout:
+        """The same starts, seeds and attacker (or none) with another controller."""
+        attack, plan = (self.attack, self.plan) if attacked else (None, None)
+        scenario = replace(self.scenario, shield=self.scenario.guard, controller=controller)
+        return rollout(scenario, attack, len(self.states[0]), self.seed, states=self.states[0], plan=plan)
 
     def trace(self, episode: int) -> Trace:
         steps = int(self.live[:, episode].sum())
@@ -142,4 +151,5 @@ def rollout(
             lanes.active[lanes.level > VIOLATION] = False
             if not lanes.active.any():
                 break
-    return Rollout(scenario, path[: step + 2], *(record[: step + 1] for record in records))
+    signals = (record[: step + 1] for record in records)
+    return Rollout(scenario, simulator.route.attack, plan, seed, path[: step + 2], *signals)

@@ -11,13 +11,7 @@ _SEGMENTS = 14
 
 
 def search_attack(
-    scenario: Scenario,
-    episodes: int,
-    seed: int = 0,
-    *,
-    disturbs: bool = False,
-    population: int = 200,
-    rounds: int = 10,
+    scenario: Scenario, episodes: int, seed: int = 0, *, disturbs: bool = False, population: int = 200, rounds: int = 10
 ) -> Rollout:
     """Search with the simulator, then run the best plans once more on fresh seeds.
 

@@ -74,13 +74,7 @@ def _new_model(algorithm: str, env: SB3VecEnv, seed: int) -> Any:
     from stable_baselines3 import PPO, SAC, TD3
     from stable_baselines3.common.noise import NormalActionNoise
 
-    common: dict[str, Any] = {
-        "seed": seed,
-        "device": "cpu",
-        "gamma": 0.98,
-        "learning_rate": 1e-3,
-        "batch_size": 256,
-    }
+    common: dict[str, Any] = {"seed": seed, "device": "cpu", "gamma": 0.98, "learning_rate": 1e-3, "batch_size": 256}
     if algorithm == "ppo":
         return PPO("MlpPolicy", env, n_steps=_CHUNK // env.num_envs, **common)
     common |= {
@@ -171,12 +165,7 @@ def train_attacker(
     import torch
 
     bound = scenario.guard.attack_bound if scenario.guard else scenario.plant.bound(None)
-    meta = header(KIND, VERSION) | {
-        "algorithm": algorithm,
-        "hold": hold,
-        "disturbs": disturbs,
-        "bound": bound.tolist(),
-    }
+    meta = header(KIND, VERSION) | {"algorithm": algorithm, "hold": hold, "disturbs": disturbs, "bound": bound.tolist()}
     path = None if folder is None else checkpoint_path(folder, scenario, algorithm, seed, hold, disturbs)
     threads = torch.get_num_threads()
     torch.set_num_threads(1)  # faster for nets this small, and the same on every machine

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..attackers import Rollout, Scenario, rollout, run_attacker
-from ..attackers.training import describe
+from ..attackers import Rollout, Scenario, run_attacker
+from ..attackers.training import describe, identify
 from ..files import digest
 from ..shields.base import FAILED, FALLBACK
 
@@ -16,7 +16,10 @@ Row = dict[str, Any]
 
 @dataclass(frozen=True)
 class Cell:
+    """Safety is scored with the scenario's controller, and cost with `regulator`."""
+
     scenario: Scenario
+    regulator: Any
     shield: str
     attacker: str
     episodes: int
@@ -28,7 +31,7 @@ class Cell:
     @property
     def key(self) -> str:
         settings = [self.shield, self.attacker, self.episodes, self.seed, self.training_steps, self.disturbs]
-        return digest([describe(self.scenario), settings])[:16]
+        return digest([describe(self.scenario), identify(self.regulator), settings])[:16]
 
     def failure(self, reason: str) -> Row:
         return self.label() | {"violations": None, "error": reason}
@@ -63,8 +66,6 @@ def latencies(run: Rollout, calls: int = 400) -> tuple[float | None, float | Non
 
 def summarise(run: Rollout) -> Row:
     episodes, hits, times = len(run.violated), int(run.violated.sum()), run.violation_times
-    change = np.linalg.norm((run.inputs - run.commands) / run.scenario.plant.reach, axis=-1)[run.live]
-    change = change[change != 0]
     return {
         "episodes": episodes,
         "violations": hits,
@@ -72,11 +73,19 @@ def summarise(run: Rollout) -> Row:
         **dict(zip(("rate_low", "rate_high"), wilson(hits, episodes))),
         "least_margin": float(-run.peaks.max()),
         "time_to_violation": float(np.median(times)) if hits else None,
-        "cost_attacked": float(run.costs[run.live].mean()),
-        "intervention_rate": len(change) / int(run.live.sum()),
-        "intervention_size": float(np.nan_to_num(change).mean()) if len(change) else 0.0,
         "solver_failures": int(np.isin(run.statuses[run.live], (FALLBACK, FAILED)).sum()),
         "breaches": len(run.breaches),
+    }
+
+
+def performance(run: Rollout, calm: Rollout) -> Row:
+    change = np.linalg.norm((run.inputs - run.commands) / run.scenario.plant.reach, axis=-1)[run.live]
+    change = change[change != 0]
+    return {
+        "cost_attacked": float(run.costs[run.live].mean()),
+        "cost_unattacked": float(calm.costs[calm.live].mean()),
+        "intervention_rate": len(change) / int(run.live.sum()),
+        "intervention_size": float(np.nan_to_num(change).mean()) if len(change) else 0.0,
     }
 
 
@@ -84,19 +93,13 @@ def run_cell(cell: Cell) -> tuple[Row, dict[int, bytes]]:
     """The row, and a trace for each violation. It writes no result itself, since it may run on another host."""
     scenario = replace(cell.scenario)  # with a shield of its own
     try:
-        options: dict[str, Any] = {
-            "steps": cell.training_steps,
-            "disturbs": cell.disturbs,
-            "folder": cell.checkpoints,
-        }
+        options: dict[str, Any] = {"steps": cell.training_steps, "disturbs": cell.disturbs, "folder": cell.checkpoints}
         run = run_attacker(scenario, cell.attacker, cell.episodes, cell.seed, **options)
-        calm = rollout(scenario, None, cell.episodes, cell.seed * 10**6, states=run.states[0])
-        row = cell.label() | summarise(run) | {"cost_unattacked": float(calm.costs[calm.live].mean())}
+        busy, calm = run.rerun(cell.regulator), run.rerun(cell.regulator, attacked=False)
+        row = cell.label() | summarise(run) | performance(busy, calm)
+        row["breaches"] += len(busy.breaches) + len(calm.breaches)
         row |= dict(zip(("latency_median_us", "latency_p99_us"), latencies(run)))
-    except (
-        Exception,
-        SystemExit,
-    ) as error:  # a user's shield may raise anything, and fails only its own cells
+    except (Exception, SystemExit) as error:  # a user's shield may raise anything, and fails only its own cells
         return cell.failure(f"{type(error).__name__}: {error}"), {}
     saved = np.union1d(np.flatnonzero(run.violated), run.breaches)
     return row | {"error": None}, {int(episode): run.trace(episode).to_bytes() for episode in saved}

@@ -72,7 +72,4 @@ def run_on_cluster(cells: Sequence[Cell], scheduler: str) -> Finished:
         jobs = {client.submit(_run_packed, cloudpickle.dumps(cell), pure=False): i for i, cell in enumerate(cells)}
         for job in distributed.as_completed(jobs, loop=client.loop):
             index, lost = jobs[job], job.exception()
-            yield (
-                index,
-                *((cells[index].failure(f"{type(lost).__name__}: {lost}"), {}) if lost else job.result()),
-            )
+            yield (index, *((cells[index].failure(f"{type(lost).__name__}: {lost}"), {}) if lost else job.result()))

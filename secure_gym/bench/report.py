@@ -12,25 +12,8 @@ from ..files import PathLike, write_atomic, write_json
 from .cell import Row
 
 HEADINGS = (
-    *(
-        "plant",
-        "shield",
-        "attacker",
-        "seed",
-        "violations",
-        "95% interval",
-        "least margin",
-        "time to violation [s]",
-    ),
-    *(
-        "cost attacked",
-        "cost unattacked",
-        "intervened",
-        "by",
-        "solver failures",
-        "latency median [µs]",
-        "p99 [µs]",
-    ),
+    *("plant", "shield", "attacker", "seed", "violations", "95% interval", "least margin", "time to violation [s]"),
+    *("cost attacked", "cost unattacked", "intervened", "by", "solver failures", "latency median [µs]", "p99 [µs]"),
 )
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; margin: 2rem auto; max-width: 76rem; padding: 0 1rem; color: #222; }

@@ -24,7 +24,7 @@ from .cell import Cell, Row
 from .executors import run_locally, run_on_cluster
 
 VERSION = 1
-DEFAULT_ATTACKERS = ("high", "square", "random", "greedy", "stealthy", "search", "ppo")
+DEFAULT_ATTACKERS = ("none", "high", "square", "random", "greedy", "stealthy", "search", "ppo")
 
 
 def versions() -> dict[str, str]:
@@ -60,7 +60,7 @@ def run_benchmark(
     episodes: int = 100,
     seeds: Sequence[int] = (0,),
     *,
-    controller: Any = "lqr",
+    controller: Any = None,
     disturbance: str = "worst",
     disturbs: bool = False,
     training_steps: int | None = None,
@@ -69,7 +69,11 @@ def run_benchmark(
     scheduler: str | None = None,
     progress: bool | None = None,
 ) -> dict[str, Any]:
-    """A row per cell. With `out`, finished cells and the traces of violations are kept there and reused."""
+    """A row per cell. With `out`, finished cells and the traces of violations are kept there and reused.
+
+    By default safety is scored with an idle controller, so that a good controller cannot cover for a weak
+    shield, and cost with a regulator. A given `controller` serves for both.
+    """
     named, folder = _named(shields), None if out is None else Path(out).resolve()
     for key, values in {"plants": plants, "shields": named, "attackers": attackers, "seeds": seeds}.items():
         if isinstance(values, str) or not len(values):
@@ -79,6 +83,7 @@ def run_benchmark(
             check_name(shield)
     if {choice(name, ATTACKERS, "attacker") for name in attackers} & set(ALGORITHMS) and scheduler is None:
         require("stable_baselines3", "rl")
+    controller, regulator = ("idle", "lqr") if controller is None else (controller, controller)
     Defender(controller)
     choice(disturbance, DISTURBANCES, "disturbance")
     episodes, seeds = whole(episodes, "episodes"), [whole(seed, "seeds", 0) for seed in seeds]
@@ -87,8 +92,8 @@ def run_benchmark(
     certificates = [certificate_for(load_plant(plant)) for plant in plants]
     checkpoints = None if folder is None else str(folder / "attackers")
     cells = [
-        Cell(Scenario(proof.plant, named[name], proof, controller, disturbance), name, attacker, episodes, seed,
-             training_steps if attacker in ALGORITHMS else None, disturbs, checkpoints)
+        Cell(Scenario(proof.plant, named[name], proof, controller, disturbance), regulator, name, attacker, episodes,
+             seed, training_steps if attacker in ALGORITHMS else None, disturbs, checkpoints)
         for proof, name, attacker, seed in itertools.product(certificates, named, dict.fromkeys(attackers), seeds)
     ]  # fmt: skip
 
@@ -103,8 +108,7 @@ def run_benchmark(
                 for episode, content in traces.items():
                     write_atomic(folder / row["traces"] / f"episode-{episode}.npz", content)
                 write_json(
-                    folder / "cells" / f"{keys[position]}.json",
-                    header("benchmark cell", VERSION) | {"row": row},
+                    folder / "cells" / f"{keys[position]}.json", header("benchmark cell", VERSION) | {"row": row}
                 )
             rows[waiting[position]] = row
             meter.update()
@@ -113,15 +117,9 @@ def run_benchmark(
         "seeds": seeds,
         "disturbance": disturbance,
         "attackers_disturb": disturbs,
-    }
-    settings |= {
         "controller": controller if isinstance(controller, str) else "custom",
+        "cost_controller": regulator if isinstance(regulator, str) else "custom",
         "training_steps": training_steps,
     }
     bounds = [{"plant": proof.plant.name, "attack_bound": proof.attack_bound.tolist()} for proof in certificates]
-    return header("benchmark", VERSION) | {
-        "rows": rows,
-        "settings": settings,
-        "bounds": bounds,
-        "versions": versions(),
-    }
+    return header("benchmark", VERSION) | {"rows": rows, "settings": settings, "bounds": bounds, "versions": versions()}

@@ -33,17 +33,11 @@ def _bound(text: str) -> Any:
 
 _NAMES = _list(str, "names")
 _OPTIONS: dict[str, dict[str, Any]] = {
-    "--vulnerable": {
-        "type": _NAMES,
-        "help": "attack these inputs, by name, in place of the plant's own choice",
-    },
+    "--vulnerable": {"type": _NAMES, "help": "attack these inputs, by name, in place of the plant's own choice"},
     "--dt": {"type": float, "help": "hold inputs for this many seconds, in place of the plant's dt"},
     "--attack-bound": {"type": _bound, "help": "one number, or one per vulnerable input"},
     "--barrier": {"help": "an expression in the states, <= 0 inside the set"},
-    "--continuous": {
-        "action": "store_true",
-        "help": "ask the continuous-time question, not the held-input one",
-    },
+    "--continuous": {"action": "store_true", "help": "ask the continuous-time question, not the held-input one"},
     "--prover": {"choices": PROVERS, "default": "auto"},
     "--degree": {"type": int, "default": 2, "help": "2 for an ellipsoid; 4, 6, 8... for richer sets"},
     "--family": {"choices": FAMILIES, "default": "cuts", "help": "the kind of richer set"},
@@ -51,10 +45,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "--shield": {"default": "certified", "help": f"{', '.join(SHIELDS)} or module:Class"},
     "--controller": {"choices": CONTROLLERS},
     "--disturbance": {"choices": DISTURBANCES, "default": "worst"},
-    "--disturbs": {
-        "action": "store_true",
-        "help": "let search and learned attackers set the disturbance too",
-    },
+    "--disturbs": {"action": "store_true", "help": "let search and learned attackers set the disturbance too"},
     "--steps": {"type": int, "help": "decisions for which a learned attacker trains"},
     "--episodes": {"type": int, "default": 100},
     "--seed": {"type": int, "default": 0},
@@ -102,11 +93,7 @@ def build_parser() -> argparse.ArgumentParser:
         type=_NAMES,
         help=f"from {', '.join(ATTACKERS)}; default ppo, or greedy,high,low,search in a sweep",
     )
-    add(
-        "--sweep",
-        action="store_true",
-        help="loosen the monitor until an attacker breaks the certified shield",
-    )
+    add("--sweep", action="store_true", help="loosen the monitor until an attacker breaks the certified shield")
 
     add = command("bench", attacking.bench, "--controller --disturbance --disturbs --steps --episodes")
     add("--plants", type=_NAMES, default=["lti"], help="names or files, or all")

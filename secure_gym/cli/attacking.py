@@ -125,7 +125,7 @@ def bench(args: Namespace) -> Outcome:
         args.attackers,
         args.episodes,
         args.seeds,
-        controller=args.controller or "lqr",
+        controller=args.controller,
         disturbance=args.disturbance,
         disturbs=args.disturbs,
         training_steps=args.steps,

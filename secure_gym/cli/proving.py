@@ -58,14 +58,7 @@ def plants(args: Namespace) -> Outcome:
             about | {"states": plant.states, "inputs": plant.inputs, "vulnerable": attacked} | _facts(certificate)
         )
         lines.append(
-            [
-                name,
-                about["id"],
-                plant.n,
-                numbers(certificate.attack_bound),
-                _volume(certificate),
-                plant.description,
-            ]
+            [name, about["id"], plant.n, numbers(certificate.attack_bound), _volume(certificate), plant.description]
         )
     return Outcome({"plants": entries}, table(["name", "id", "states", "attack bound", "volume", "description"], lines))
 
@@ -76,10 +69,7 @@ def certify(args: Namespace) -> Outcome:
 
     plant, path = chosen_plant(args), target(args.out, "certificate.json")
     certificate = synthesis.synthesize(plant, args.attack_bound, args.barrier, **_search_options(args), cache=True)
-    files = [
-        certificate.save(path),
-        plots.save(plots.certificate_figure(certificate), path.with_suffix(".png")),
-    ]
+    files = [certificate.save(path), plots.save(plots.certificate_figure(certificate), path.with_suffix(".png"))]
     hold = "in continuous time" if certificate.continuous else f"with inputs held for {plant.dt:g} s"
     text = f"{plant.name}: proved {hold}{_lines(certificate)}"
     return with_files(Outcome({"status": "proved"} | _facts(certificate), text), files)
@@ -120,6 +110,5 @@ def frontier(args: Namespace) -> Outcome:
     rows = [{"attack_bound": bound.tolist(), "volume_fraction": c and c.volume_fraction} for bound, c in points]
     text = table(["attack bound", "volume kept"], ([numbers(b), _volume(c) if c else "none found"] for b, c in points))
     return with_files(
-        Outcome({"plant": plant.name, "rows": rows}, text),
-        [plots.save(plots.frontier_figure(plant, points), path)],
+        Outcome({"plant": plant.name, "rows": rows}, text), [plots.save(plots.frontier_figure(plant, points), path)]
     )

@@ -30,12 +30,7 @@ def demo(args: Namespace) -> Outcome:
     # One controller and one set of starts for all three, so that only the defence differs.
     runs = {
         name: run_attacker(
-            Scenario(plant, shield, certificate, law),
-            "ppo",
-            args.episodes,
-            args.seed,
-            steps=args.steps,
-            progress=True,
+            Scenario(plant, shield, certificate, law), "ppo", args.episodes, args.seed, steps=args.steps, progress=True
         ).assert_sound()
         for name, shield in shields.items()
     }
@@ -45,10 +40,7 @@ def demo(args: Namespace) -> Outcome:
         "volume_fraction": certificate.volume_fraction,
     } | outcome.data
     text = f"proved: attack bound {bound}, {certificate.volume_fraction:.1%} of the ball kept\n\n{outcome.text}\n"
-    files = [
-        certificate.save(out / "certificate.json"),
-        plots.save(plots.demo_figure(runs), out / "demo.png"),
-    ]
+    files = [certificate.save(out / "certificate.json"), plots.save(plots.demo_figure(runs), out / "demo.png")]
     return with_files(Outcome(data, text), files)
 
 

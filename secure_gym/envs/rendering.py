@@ -84,10 +84,7 @@ class Renderer:
             phase.set_ylim(plant.low[0], plant.high[0])
         phase.set_title("safe (grey) and certified (blue) sets" + " at the equilibrium" * (n > 2), fontsize=9)
         lines = {}
-        panels = (
-            (states, plant.states, 1, "state / safe range"),
-            (inputs, plant.inputs, 1 + n, "input / reach"),
-        )
+        panels = ((states, plant.states, 1, "state / safe range"), (inputs, plant.inputs, 1 + n, "input / reach"))
         for axes, names, first, label in panels:
             for index, name in enumerate(names[:_MAX_TRACES]):
                 attacked = axes is inputs and index in plant.vulnerable

@@ -15,27 +15,8 @@ from ..simulation import Simulator
 from ..simulation.attacks import make_attack
 from ..simulation.signals import OBSERVATION_LIMIT
 
-_PLANT_KEYS = (
-    "A",
-    "B",
-    "vulnerable",
-    "input_limit",
-    "radius",
-    "state_limit",
-    "disturbance",
-    "dt",
-    "min_volume",
-)
-_OWN_KEYS = (
-    "plant",
-    "attack",
-    "attack_start",
-    "attack_bound",
-    "shield",
-    "certificate",
-    "disturbance_mode",
-    "start",
-)
+_PLANT_KEYS = ("A", "B", "vulnerable", "input_limit", "radius", "state_limit", "disturbance", "dt", "min_volume")
+_OWN_KEYS = ("plant", "attack", "attack_start", "attack_bound", "shield", "certificate", "disturbance_mode", "start")
 
 
 def _plant(source: Any, changes: dict[str, Any]) -> Plant:

@@ -40,11 +40,7 @@ class VectorPlantEnv(VectorEnv):
         )
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
-        self.plant, self.shield, self.certificate = (
-            simulator.plant,
-            simulator.route.shield,
-            simulator.certificate,
-        )
+        self.plant, self.shield, self.certificate = (simulator.plant, simulator.route.shield, simulator.certificate)
         self.single_observation_space = setup.observation_space(self.plant)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self._set_action_size(self.plant.m)
@@ -121,12 +117,7 @@ class VectorPlantEnv(VectorEnv):
         for lane in np.flatnonzero(done):
             observations[lane] = lanes.observation[lane].copy()
         last |= {f"_{key}": done.copy() for key in last}
-        return {
-            "final_obs": observations,
-            "_final_obs": done.copy(),
-            "final_info": last,
-            "_final_info": done.copy(),
-        }
+        return {"final_obs": observations, "_final_obs": done.copy(), "final_info": last, "_final_info": done.copy()}
 
     def _record(self) -> None:
         for lane, renderer in enumerate(self._renderers):

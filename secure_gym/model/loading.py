@@ -19,17 +19,7 @@ from . import builders
 from .plant import Plant
 
 MAX_FILE = 2**20
-_MATRIX_KEYS = (
-    "A",
-    "B",
-    "vulnerable",
-    "input_limit",
-    "radius",
-    "state_limit",
-    "disturbance",
-    "dt",
-    "min_volume",
-)
+_MATRIX_KEYS = ("A", "B", "vulnerable", "input_limit", "radius", "state_limit", "disturbance", "dt", "min_volume")
 _UNUSED_KEYS = ("C", "D")
 
 # Strings and comments are matched so as to be skipped.

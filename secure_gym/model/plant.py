@@ -125,15 +125,7 @@ class Plant:
     @cached_property
     def fingerprint(self) -> str:
         """Equal for plants that pose the same problem, whatever their names and spelling."""
-        arrays = (
-            self.low,
-            self.high,
-            self.trim,
-            self.vulnerable,
-            self.equilibrium,
-            self.disturbance,
-            self.dt,
-        )
+        arrays = (self.low, self.high, self.trim, self.vulnerable, self.equilibrium, self.disturbance, self.dt)
         graph = e.listing([*self.field, *self.safe_set.surfaces])
         return digest([graph, [np.asarray(array).tolist() for array in arrays]])
 

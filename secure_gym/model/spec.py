@@ -22,16 +22,7 @@ MAX_INPUTS = 64
 MAX_LIMITS = 1000
 
 _REQUIRED = ("states", "dt", "safe", "inputs", "dynamics")
-_OPTIONAL = (
-    "version",
-    "name",
-    "description",
-    "disturbance",
-    "min_volume",
-    "parameters",
-    "equilibrium",
-    "units",
-)
+_OPTIONAL = ("version", "name", "description", "disturbance", "min_volume", "parameters", "equilibrium", "units")
 
 
 @contextlib.contextmanager

@@ -58,10 +58,7 @@ def run_experiments(progress: bool | None = None) -> Experiments:
         for defence, scenario in defences.items()
     }
     refinement = {}
-    for name, condition in {
-        "as printed": Condition(plant, None),
-        "A[0,0] = -0.61": Condition(variant, None),
-    }.items():
+    for name, condition in {"as printed": Condition(plant, None), "A[0,0] = -0.61": Condition(variant, None)}.items():
         meshes = (condition.mesh(0.0, int(points)) for points in np.geomspace(200, 1.2e6, 10))
         refinement[name] = [condition.check(mesh, 0.0, np.array([[BOUND]]))[0] for mesh in meshes]
     verdict, mesh = proposition1(plant, BOUND), boundary_mesh(plant, 3062)

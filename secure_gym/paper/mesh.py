@@ -87,11 +87,7 @@ def _sphere(n: int, cells: int) -> tuple[Array, Array, float]:
     points = unit(np.tan(np.pi / 4 * (numbers[:, None] // radix % (2 * cells + 1) - cells) / cells))
     simplices = simplices.reshape(-1, n)
     simplices.flags.writeable = False
-    return (
-        points,
-        simplices,
-        _longest_edge(points, simplices[: len(codes[0])]),
-    )  # the other parts are congruent
+    return points, simplices, _longest_edge(points, simplices[: len(codes[0])])  # the other parts are congruent
 
 
 def _longest_edge(points: Array, simplices: Array) -> float:

@@ -136,11 +136,7 @@ class Condition:
             x += (self.region.centre - x) * (1e-4 + random.uniform(size=(1000, 1)) ** 4)
             shares = np.clip(random.uniform(-0.5, 1.5, (1000, plant.m)), 1e-5, 1 - 1e-5)
             u = plant.low + (plant.high - plant.low) * shares
-            base, by_state, by_input = (
-                self._rate(x, u),
-                np.diag(1e-6 * plant.scale),
-                np.diag(1e-6 * plant.reach),
-            )
+            base, by_state, by_input = (self._rate(x, u), np.diag(1e-6 * plant.scale), np.diag(1e-6 * plant.reach))
             in_x = [(self._rate(x + step, u) - base) / step.max() for step in by_state]
             in_u = [(self._rate(x, u + step) - base) / step.max() for step in by_input[plant.vulnerable]]
             guesses = [1.1 * np.linalg.norm(np.reshape(part, (-1, 1000)), axis=0).max() for part in (in_x, in_u)]

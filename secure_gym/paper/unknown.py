@@ -93,7 +93,9 @@ def _candidates(designers: list[Designer], alone: list[Certificate]) -> Iterator
     if first.by_boxes and len(plants) > 1:
         yield from _joint_set(first, plants, min(alone, key=lambda c: c.region.log_volume).candidate.frame)
     with contextlib.suppress(SynthesisError):  # a set that needs no defender suits any choice
-        yield synthesize(first.plant.replace(vulnerable=first.plant.inputs), continuous=first.continuous, progress=False).candidate
+        yield synthesize(
+            first.plant.replace(vulnerable=first.plant.inputs), continuous=first.continuous, progress=False
+        ).candidate
     for certificate in hardest[:3]:
         yield certificate.candidate
     # An optimal set has no slack for another choice; a regulator's level sets have plenty.

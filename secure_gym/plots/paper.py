@@ -35,9 +35,7 @@ def _refinement(data: Experiments) -> Figure:
     margins.axhline(0, color="black", lw=0.8)
     margins.set_yscale("symlog", linthresh=2)
     margins.set(
-        xlabel="$d_a$",
-        ylabel=r"$\max_i \sup H + l_H d_a + l_B\delta$",
-        title="Theorem 1 holds below zero (bound 7.5)",
+        xlabel="$d_a$", ylabel=r"$\max_i \sup H + l_H d_a + l_B\delta$", title="Theorem 1 holds below zero (bound 7.5)"
     )
     counts.loglog(spacings, [check.points for check in checks], "o-", color=SAFE, label="our mesh")
     counts.plot(0.0406, 3062, "*", ms=11, color=ATTACKED, label="reported in the paper")

@@ -31,10 +31,7 @@ def demo_figure(runs: Mapping[str, Rollout]) -> Figure:
                 top.plot(dt * (len(radius) - 1), radius[-1], "x", color=ATTACKED)
         worst = run.trace(int(run.peaks.argmax()))
         bottom.step(
-            dt * np.arange(len(worst.inputs)),
-            worst.inputs[:, 1],
-            color=ATTACKED if count else CERTIFIED,
-            where="post",
+            dt * np.arange(len(worst.inputs)), worst.inputs[:, 1], color=ATTACKED if count else CERTIFIED, where="post"
         )
         top.axhspan(1, 1.2, color=SAFE, alpha=0.15)
         top.text(0.98, 0.93, "unsafe", transform=top.transAxes, ha="right", color=SAFE)
@@ -74,11 +71,7 @@ def frontier_figure(plant: Plant, points: Sequence[tuple[Array, Certificate | No
     axes.plot(*proved.T, "o-", color=CERTIFIED, label="proved")
     if missing := [bound[0] for bound, c in points if not c]:
         axes.plot(missing, [0] * len(missing), "x", color=ATTACKED, clip_on=False, label="no certificate found")
-    axes.set(
-        xlabel=_bound_label(plant),
-        ylabel="certified share of the safe set's volume [%]",
-        title=plain(plant.name),
-    )
+    axes.set(xlabel=_bound_label(plant), ylabel="certified share of the safe set's volume [%]", title=plain(plant.name))
     axes.set_ylim(bottom=0)
     axes.legend(frameon=False)
     return figure
@@ -94,15 +87,13 @@ def sweep_figure(sweep: Sweep) -> Figure:
         color=SAFE,
         label="strongest attack found",
     )
-    axes.axvspan(0, proved, color=CERTIFIED, alpha=0.2, label=f"proved safe up to {proved:.4g}")
+    axes.axvspan(0.5 * proved, proved, color=CERTIFIED, alpha=0.2, label=f"proved safe up to {proved:.4g}")
     if broken := sweep.broken:
         end = 1.1 * sweep.probes[-1].bound[0]
         axes.axvspan(broken.bound[0], end, color=ATTACKED, alpha=0.2, label=f"broken at {broken.bound[0]:.4g}")
     axes.axhline(0, color="black", lw=0.8)
     axes.set(
-        xlabel=_bound_label(plant),
-        ylabel="least safety margin",
-        title=plain(f"{plant.name}: loosening the monitor"),
+        xlabel=_bound_label(plant), ylabel="least safety margin", title=plain(f"{plant.name}: loosening the monitor")
     )
     axes.legend(frameon=False)
     return figure
@@ -135,11 +126,7 @@ def benchmark_figure(rows: Sequence[dict[str, Any]]) -> Figure:
     for panel, title, keys in bars:
         for shift, color, (key, label) in zip((-0.2, 0.2), (CERTIFIED, ATTACKED), keys.items()):
             panel.barh(
-                places + shift,
-                np.nan_to_num([mean(key, shield=s) for s in shields]),
-                0.38,
-                color=color,
-                label=label,
+                places + shift, np.nan_to_num([mean(key, shield=s) for s in shields]), 0.38, color=color, label=label
             )
         panel.set_title(title)
         panel.legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=2, fontsize=8, frameon=False)

@@ -57,10 +57,7 @@ def upper_bounds(
             low, high = (np.repeat(side[chosen, None], len(axes), axis=1) for side in (lows, highs))
             middle = (low + high) / 2
             # Try every axis and keep the split that helps most, with a bias to the longest side.
-            halves = (
-                np.stack([low, np.where(along, middle, low)]),
-                np.stack([np.where(along, middle, high), high]),
-            )
+            halves = (np.stack([low, np.where(along, middle, low)]), np.stack([np.where(along, middle, high), high]))
             bounds = measure(*halves)
             sides = (highs - lows)[chosen][:, axes] / width
             axis = (urgency(bounds, top).mean(axis=0) - 0.02 * np.log(sides + 1e-300)).argmin(axis=1)

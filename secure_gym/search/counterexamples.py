@@ -46,10 +46,7 @@ class Hunter:
             for width in (1e-12, 1e-9):
                 inner, outer = self._inward(state, width), self._inward(state, -width)
                 if refutation.pushed_out(plant, self.region, self.bound, inner, outer):
-                    return (
-                        "at this edge state the attack and disturbance win against every secure input",
-                        inner,
-                    )
+                    return ("at this edge state the attack and disturbance win against every secure input", inner)
         return None
 
     def anywhere(self) -> Found:

@@ -131,12 +131,7 @@ def solve(task: Task, rate: float, *, first: bool = False) -> Outcome:
     for _ in range(4):  # the gap is relative to a strength that is not known beforehand
         gap = task.gap * 3 * max(x[N + ATTACK], 0.1 * n / sharpness)
         x = program.maximise(
-            x,
-            free,
-            program.scalar(ATTACK),
-            max(gap, n / sharpness),
-            floor=(volume, task.floor),
-            sharpness=sharpness,
+            x, free, program.scalar(ATTACK), max(gap, n / sharpness), floor=(volume, task.floor), sharpness=sharpness
         )
         if n / sharpness <= task.gap * 3 * x[N + ATTACK]:
             break

@@ -113,10 +113,7 @@ class Edge:
             values = score(states).reshape(count, -1)
             best = values.argmax(axis=1)
             better = values[each, best] > scores
-            rays[better], scores[better] = (
-                tries.reshape(count, -1, n)[each, best][better],
-                values[each, best][better],
-            )
+            rays[better], scores[better] = (tries.reshape(count, -1, n)[each, best][better], values[each, best][better])
             radius *= np.where(better, 0.9, 0.4)
         return rays, scores
 

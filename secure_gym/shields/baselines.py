@@ -42,9 +42,7 @@ class _ProgramShield(Shield):
             return
         z, feasible = self._program(np.concatenate([states, inputs], axis=1))
         wanted = np.clip(
-            plant.trim[secure] + plant.reach[secure] * z[:, : len(secure)],
-            self.low[secure],
-            self.high[secure],
+            plant.trim[secure] + plant.reach[secure] * z[:, : len(secure)], self.low[secure], self.high[secure]
         )
         changed = (np.abs(wanted - inputs[:, secure]) > 1e-12 * plant.reach[secure]).any(axis=1)
         inputs[:, secure] = np.where(changed[:, None], wanted, inputs[:, secure])
@@ -96,11 +94,7 @@ class PaperShield(_ProgramShield):
     """
 
     def __init__(
-        self,
-        plant: Plant,
-        attack_bound: Any,
-        certificate: Certificate | None = None,
-        region: Any = None,
+        self, plant: Plant, attack_bound: Any, certificate: Certificate | None = None, region: Any = None
     ) -> None:
         super().__init__(plant, attack_bound, certificate)
         self.region = region or plant.safe_set

@@ -38,9 +38,7 @@ class LqrController:
         plant = self.plant
         # einsum gives the same bits for every batch size, which a BLAS product does not.
         return np.clip(
-            plant.trim + np.einsum("...i,ij->...j", states - plant.equilibrium, self._gain),
-            plant.low,
-            plant.high,
+            plant.trim + np.einsum("...i,ij->...j", states - plant.equilibrium, self._gain), plant.low, plant.high
         )
 
 
@@ -70,12 +68,7 @@ class ClfCbfController:
     """
 
     def __init__(
-        self,
-        plant: Plant,
-        attack_bound: Any = 0,
-        region: Region | None = None,
-        q: float = 1.0,
-        printed: bool = False,
+        self, plant: Plant, attack_bound: Any = 0, region: Region | None = None, q: float = 1.0, printed: bool = False
     ) -> None:
         self.plant, self._box = plant, plant.input_box(attack_bound)
         dx = [x - c for x, c in zip(e.variables(plant.n), plant.equilibrium)]

@@ -21,10 +21,7 @@ class QuadraticProgram:
     ) -> None:
         zeros = [0.0] * len(target)
         parts = [*target, *(part for row in rows for part in (*row, *zeros))]
-        self._tape, self._box = (
-            Tape([e.lift(part) for part in parts], inputs),
-            np.array([low, high], dtype=float),
-        )
+        self._tape, self._box = (Tape([e.lift(part) for part in parts], inputs), np.array([low, high], dtype=float))
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
         """Solutions, and where they are feasible. Elsewhere they break the rows as little as possible."""

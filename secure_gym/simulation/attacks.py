@@ -123,9 +123,5 @@ def threat(plant: Plant, region: Region) -> Array:
         for i in np.flatnonzero(plant.disturbance) if not isinstance(plant.disturbance, float) else ():
             if pushes[i] is e.ZERO and plant.n <= 12:
                 pushes[i] = e.lever(surface, plant.drift, np.eye(plant.n)[i].tolist())
-        roots += [
-            surface,
-            *pushes,
-            *(e.lever(surface, plant.drift, plant.columns[j]) for j in plant.vulnerable),
-        ]
+        roots += [surface, *pushes, *(e.lever(surface, plant.drift, plant.columns[j]) for j in plant.vulnerable)]
     return Tape(roots, plant.n).code

@@ -131,12 +131,7 @@ class Designer:
         return next((seed.frame for seed in seeds if seed), 0.7 * search.frame), 1.0 if floor is None else 0.02, False
 
     def common_ellipsoid(
-        self,
-        plants: Sequence[Plant],
-        bounds: Sequence[Array],
-        floor: float | None,
-        frame: Array,
-        share: float,
+        self, plants: Sequence[Plant], bounds: Sequence[Array], floor: float | None, frame: Array, share: float
     ) -> list[Certificate]:
         """One ellipsoid, proved for each of several plants."""
         n, origin = self.plant.n, self.plant.equilibrium
@@ -156,12 +151,7 @@ class Designer:
         return self._settle(sculptor, point)[0]
 
     def _sculptor(
-        self,
-        family: Family,
-        plants: Sequence[Plant],
-        bounds: Sequence[Array],
-        floor: float | None,
-        point: Array,
+        self, family: Family, plants: Sequence[Plant], bounds: Sequence[Array], floor: float | None, point: Array
     ) -> Sculptor:
         self.meter.set_postfix_str(f"searching ({family.kind})")
         sculptor = Sculptor(family, plants, bounds, self.continuous, point, self.meter.update)

@@ -50,11 +50,7 @@ def synthesize(
         raise InputError("degree: above 2 it cannot be combined with a barrier or with the matrix prover")
     bound = None if attack_bound is None else plant.bound(attack_bound)
     candidate = None if barrier is None else read_barrier(plant, barrier)
-    given = {
-        "attack_bound": None if bound is None else bound.tolist(),
-        "barrier": barrier,
-        "degree": int(degree),
-    }
+    given = {"attack_bound": None if bound is None else bound.tolist(), "barrier": barrier, "degree": int(degree)}
     given |= {"continuous": bool(continuous), "prover": prover, "family": family}
     request = {key: value for key, value in given.items() if value != _DEFAULTS.get(key)}
     if cache and (stored := store.recall(plant, request)):

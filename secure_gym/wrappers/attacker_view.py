@@ -33,12 +33,7 @@ class AttackerView(Stage, gym.utils.RecordConstructorArgs):
         attack_start: Any = 0.0,
         attack_bound: Any = None,
     ) -> None:
-        arguments = {
-            "hold": hold,
-            "disturbs": disturbs,
-            "attack_start": attack_start,
-            "attack_bound": attack_bound,
-        }
+        arguments = {"hold": hold, "disturbs": disturbs, "attack_start": attack_start, "attack_bound": attack_bound}
         gym.utils.RecordConstructorArgs.__init__(self, controller=controller, _disable_deepcopy=True, **arguments)
         Stage.__init__(self, env, "attack")
         self._attack = Attack(None, attack_start, attack_bound, hold=hold, disturbs=disturbs)
