@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import inspect
 import io
@@ -9,6 +10,7 @@ import json
 import pickle
 import time
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -45,6 +47,20 @@ def make_sb3_env(env_id: str, num_envs: int, **options: Any) -> SB3VecEnv:
     return SB3VecEnv(env)
 
 
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """Faster for nets this small, and the same to the bit however many cores there are."""
+    require("stable_baselines3", "rl")
+    import torch
+
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
 def identify(thing: Any) -> str:
     """A name for a shield or controller that changes when its code or settings do."""
     if isinstance(thing, str) and ":" in thing:
@@ -76,7 +92,8 @@ def _new_model(algorithm: str, env: SB3VecEnv, seed: int) -> Any:
 
     common: dict[str, Any] = {"seed": seed, "device": "cpu", "gamma": 0.98, "learning_rate": 1e-3, "batch_size": 256}
     if algorithm == "ppo":
-        return PPO("MlpPolicy", env, n_steps=_CHUNK // env.num_envs, **common)
+        # Strong attacks sit at the ends of the range, which wide exploration and large updates reach sooner.
+        return PPO("MlpPolicy", env, n_steps=16, clip_range=0.3, policy_kwargs={"log_std_init": 0.7}, **common)
     common |= {
         "buffer_size": 200_000,
         "learning_starts": 1000,
@@ -162,14 +179,10 @@ def train_attacker(
         disturbs=disturbs,
         max_episode_steps=max(scenario.steps // whole(hold, "hold"), 1),
     )
-    import torch
-
     bound = scenario.guard.attack_bound if scenario.guard else scenario.plant.bound(None)
     meta = header(KIND, VERSION) | {"algorithm": algorithm, "hold": hold, "disturbs": disturbs, "bound": bound.tolist()}
     path = None if folder is None else checkpoint_path(folder, scenario, algorithm, seed, hold, disturbs)
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)  # faster for nets this small, and the same on every machine
-    try:
+    with one_thread():
         model = _load(path, env)[0] if path and path.exists() else _new_model(algorithm, env, seed)
         # Training seeds lie far from those of evaluation, and a resumed run does not repeat its episodes.
         env.seed(2**40 + seed * 2**24 + model.num_timesteps)
@@ -181,6 +194,4 @@ def train_attacker(
                 if path and (model.num_timesteps >= steps or time.monotonic() - saved > _SAVE_EVERY):
                     _save(path, model, meta)
                     saved = time.monotonic()
-    finally:
-        torch.set_num_threads(threads)
     return _as_attack(model, meta)

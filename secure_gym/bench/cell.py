@@ -1,5 +1,6 @@
 """One cell of the benchmark, and its figures."""
 
+import contextlib
 import time
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..attackers import Rollout, Scenario, run_attacker
-from ..attackers.training import describe, identify
+from ..attackers.training import ALGORITHMS, describe, identify, one_thread
 from ..files import digest
 from ..shields.base import FAILED, FALLBACK
 
@@ -94,8 +95,9 @@ def run_cell(cell: Cell) -> tuple[Row, dict[int, bytes]]:
     scenario = replace(cell.scenario)  # with a shield of its own
     try:
         options: dict[str, Any] = {"steps": cell.training_steps, "disturbs": cell.disturbs, "folder": cell.checkpoints}
-        run = run_attacker(scenario, cell.attacker, cell.episodes, cell.seed, **options)
-        busy, calm = run.rerun(cell.regulator), run.rerun(cell.regulator, attacked=False)
+        with one_thread() if cell.attacker in ALGORITHMS else contextlib.nullcontext():
+            run = run_attacker(scenario, cell.attacker, cell.episodes, cell.seed, **options)
+            busy, calm = run.rerun(cell.regulator), run.rerun(cell.regulator, attacked=False)
         row = cell.label() | summarise(run) | performance(busy, calm)
         row["breaches"] += len(busy.breaches) + len(calm.breaches)
         row |= dict(zip(("latency_median_us", "latency_p99_us"), latencies(run)))

@@ -1,0 +1,171 @@
+"""The parser, the tape and interval arithmetic, against mpmath at 200 digits."""
+
+import operator
+
+import mpmath
+import numpy as np
+import pytest
+from hypothesis import assume, given
+from hypothesis import strategies as st
+
+from secure_gym import InputError
+from secure_gym.algebra import expr as e
+from secure_gym.algebra.enclosure import DRIFT, HI, LO, MID, REST, SLOPES, Enclosure
+from secure_gym.algebra.parser import parse, parse_inequality
+from secure_gym.algebra.tape import Tape
+from secure_gym.proofs.balls import Ball, inverse
+from secure_gym.proofs.bounds import upper_bounds
+
+mp = mpmath.mp.clone()
+mp.dps = 200
+NAMES = dict(zip("xy", e.variables(2)))
+BINARY = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
+UNARY = {name: getattr(mp, name) for name in ("sin", "cos", "tan", "tanh", "exp", "log", "sqrt")} | {"abs": abs}
+
+leaves = st.sampled_from(["x", "y", "x", "y"]) | st.floats(1e-3, 30).map(repr)
+trees = st.recursive(
+    leaves,
+    lambda sub: (
+        st.tuples(st.sampled_from(list(BINARY)), sub, sub)
+        | st.tuples(st.sampled_from(list(UNARY)), sub)
+        | st.tuples(st.sampled_from(["**", "^"]), sub, st.sampled_from([-2, -1, 2, 3, 5, 0.5, 1.5, 0.3]))
+    ),
+    max_leaves=8,
+)
+points = st.tuples(st.floats(-4, 4), st.floats(-4, 4)).map(np.array)
+
+
+def text(tree):
+    if isinstance(tree, str):
+        return tree
+    if len(tree) == 2:
+        return f"{tree[0]}({text(tree[1])})"
+    return f"({text(tree[1])} {tree[0]} {text(tree[2]) if tree[0] in BINARY else tree[2]})"
+
+
+def exact(tree, point):
+    if isinstance(tree, str):
+        return mp.mpf(point["xy".index(tree)] if tree in NAMES else float(tree))
+    value = exact(tree[1], point)
+    if abs(value) > 1e100 or (tree[0] == "exp" and abs(value) > 200):
+        raise OverflowError
+    if tree[0] in BINARY:
+        return BINARY[tree[0]](value, exact(tree[2], point))
+    result = UNARY[tree[0]](value) if len(tree) == 2 else value ** tree[2]
+    if not isinstance(result, mp.mpf) or not mp.isfinite(result):
+        raise ZeroDivisionError
+    return result
+
+
+def read(tree):
+    try:
+        return parse(text(tree), NAMES)
+    except InputError as error:
+        assert "limit" in str(error)
+        assume(False)
+
+
+@given(trees, points, st.sampled_from([0, 1e-12, 1e-3, 0.3, 3]))
+def test_enclosures_hold_the_exact_value(tree, centre, width):
+    root, lo, hi = read(tree), centre - width, centre + width
+    form = Enclosure([root], 2).forms(lo, hi)[0]
+    assume(not np.isnan(form[LO]))
+    for shares in ([0, 0], [1, 1], [0, 1], [1, 0], [0.5, 0.5], [0.3, 0.9]):
+        point = np.clip(lo + (hi - lo) * shares, lo, hi)
+        try:
+            value = exact(tree, point.tolist())
+        except OverflowError:
+            assume(False)
+        assert form[LO] <= value <= form[HI]
+        if np.isfinite(form[DRIFT]):
+            assert abs(Tape([root], 2)(point)[0] - value) <= form[DRIFT]
+        if np.isfinite(form[REST]):
+            axes = Enclosure(e.variables(2), 2).forms(lo, hi)
+            signs = [(mp.mpf(point[i]) - axes[i, MID]) / (axes[i, SLOPES + i] or 1) for i in range(2)]
+            assert abs(value - form[MID] - mp.fdot(form[SLOPES:].tolist(), signs)) <= form[REST]
+
+
+@given(trees, points)
+def test_gradients_match_high_precision_differences(tree, point):
+    forms = Enclosure([read(tree), *e.gradient(read(tree), e.variables(2))], 2).forms(point - 1e-9, point + 1e-9)
+    assume(np.isfinite(forms[:, [LO, HI]]).all() and np.abs(forms[:, [LO, HI]]).max() < 1e50)
+    x, y, h = mp.mpf(point[0]), mp.mpf(point[1]), mp.mpf(10) ** -60
+    try:
+        slopes = [(exact(tree, moved) - exact(tree, (x, y))) / h for moved in ((x + h, y), (x, y + h))]
+    except OverflowError:
+        assume(False)
+    for form, slope in zip(forms[1:], slopes):
+        assert form[LO] <= slope + 1e-30 and slope - 1e-30 <= form[HI]
+
+
+@given(st.text("xy+-*/^(). 0123e<=_sin'[]", max_size=25))
+def test_any_text_is_read_or_refused(source):
+    try:
+        assert parse(source, NAMES).uses < 4
+    except InputError as error:
+        assert str(error)
+
+
+@pytest.mark.parametrize(
+    ("source", "value"),
+    [
+        ("-x**2", -9),
+        ("2^y^3", 256),
+        ("x - y - 1", 0),
+        ("x/y/2", 0.75),
+        ("2**-y", 0.25),
+        ("x*-y + 1e1", 4),
+        ("x−y×2", -1),
+    ],
+)
+def test_precedence(source, value):
+    assert Tape([parse(source, NAMES)], 2)([3.0, 2.0])[0] == pytest.approx(value, rel=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("source", "cause"),
+    [
+        ("__import__('os')", "unknown function"),
+        ("x.real", "expected an operator"),
+        ("2 x", "write products with"),
+        ("z", "unknown name 'z'"),
+        ("x +", "the end"),
+        ("9**9**9", "limit"),
+        ("(x**60)**60", "limit"),
+        ("(" * 99 + "x" + ")" * 99, "nested"),
+        ("x+" * 300_000 + "x", "longer"),
+        ("1e999", "too large"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_bad_text_is_refused_with_its_cause(source, cause):
+    with pytest.raises(InputError, match=cause):
+        parse(source, NAMES)
+
+
+def test_chained_inequalities():
+    assert Tape(parse_inequality("-1 <= x <= 2*y", NAMES), 2)([3.0, 2.0]).tolist() == [-4, -1]
+    assert Tape(parse_inequality("y >= abs(x)", NAMES), 2)([3.0, 2.0]).tolist() == [1, -5]
+
+
+def test_the_centred_form_converges_quadratically():
+    enclosure = Enclosure([parse("x*(2 - x) + sin(y) - y", NAMES)], 2)
+    widths = [np.ptp(enclosure([1 - h, -h], [1 + h, h])) for h in (1e-2, 1e-3)]
+    assert widths[1] < widths[0] / 90
+
+
+def test_upper_bounds_are_above_and_near_a_known_maximum():
+    disc, ones = [parse("x**2 + y**2 - 1", NAMES)], np.ones(2)
+    (top,) = upper_bounds([parse("x*y", NAMES)], -ones, ones, within=disc, gain=1e-3)
+    assert 0.5 <= top < 0.53
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_matrix_balls_hold_the_exact_results(seed):
+    random = np.random.default_rng(seed)
+    M = np.tril(random.normal(size=(5, 5))) * np.geomspace(1e-3, 1e3, 5)[:, None]
+    exactly = mp.matrix(M.tolist())
+    for ball, truth in ((Ball.of(M) @ M.T, exactly * exactly.T), (inverse(M), exactly**-1)):
+        assert all(abs(truth[i, j] - ball.mid[i, j]) <= ball.radius[i, j] for i in range(5) for j in range(5))
+    largest = max(mp.svd_r(exactly, compute_uv=False))
+    assert largest <= Ball.of(M).norm() <= largest * (1 + 1e-9)

@@ -1,0 +1,195 @@
+"""Single environments and wrappers."""
+
+import copy
+import pickle
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import truth
+from gymnasium.utils.env_checker import check_env
+from stable_baselines3.common.env_checker import check_env as sb3_check_env
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import SubprocVecEnv
+
+from secure_gym import Attack, InputError
+from secure_gym.simulation import ATTACKS
+from secure_gym.wrappers import ActuatorAttack, AttackerView, SafetyShield
+
+IDS = [name for name in gym.registry if name.startswith("Secure")]
+ZERO = np.zeros(2, np.float32)
+
+
+def play(env, steps=60, seed=0, key="state", action=None, reset=True):
+    if reset:
+        env.reset(seed=seed)
+    actions = np.random.default_rng(5).uniform(-1, 1, (steps, *env.action_space.shape)).astype(np.float32)
+    return np.array([env.step(each if action is None else action)[-1][key] for each in actions])
+
+
+def attacked_input(attack, steps=200, action=ZERO, **options):
+    env = ActuatorAttack(gym.make("SecureLTI-v0", A=-np.eye(3), B=truth.B / 100, vulnerable=[1]), attack, **options)
+    return play(env, steps, key="input", action=action)[:, 1]
+
+
+@pytest.mark.parametrize("name", IDS)
+def test_both_checkers_pass_without_warnings(name):
+    env = gym.make(name)
+    check_env(gym.make(name).unwrapped, skip_render_check=name != "SecureLTI-v0")
+    sb3_check_env(env)
+    np.testing.assert_array_equal(play(env, 5), play(gym.make(env.spec), 5))
+
+
+def test_the_attackers_view_passes_gymnasiums_checker():
+    with pytest.warns(UserWarning, match="different from the unwrapped"):  # it says so of every wrapper
+        check_env(gym.make("SecureLTIAttacker-v0"), skip_render_check=True)
+
+
+@pytest.mark.parametrize("shield", ["certified", "switching"])
+@pytest.mark.parametrize("attack", ATTACKS)
+def test_wrapper_order_and_keywords_give_one_trajectory(attack, shield):
+    ways = [
+        gym.make("SecureLTI-v0", attack=attack, shield=shield),
+        SafetyShield(ActuatorAttack(gym.make("SecureLTI-v0"), attack), shield),
+        ActuatorAttack(SafetyShield(gym.make("SecureLTI-v0"), shield), attack),
+    ]
+    first, *others = (play(env) for env in [*ways, gym.make(ways[1].spec)])
+    for other in others:
+        np.testing.assert_array_equal(first, other)
+
+
+def test_the_attackers_id_is_the_view_over_the_shielded_plant():
+    base = lambda: gym.make("SecureLTI-v0")  # noqa: E731
+    expected = play(gym.make("SecureLTIAttacker-v0"))
+    for env in (AttackerView(SafetyShield(base())), SafetyShield(AttackerView(base()))):
+        np.testing.assert_array_equal(play(env), expected)
+        bound = env.get_wrapper_attr("certificate").attack_bound
+        assert env.step(np.ones(1, np.float32))[-1]["input"][1] == pytest.approx(bound)
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
+@pytest.mark.parametrize("attack", ["random", "replay"])
+def test_a_copy_made_in_mid_episode_goes_on_alike(clone, attack):
+    env = SafetyShield(ActuatorAttack(gym.make("SecureLTI-v0"), attack, start=(0.1, 0.5)), "switching")
+    play(env, 30)
+    twin = clone(env)
+    np.testing.assert_array_equal(play(env, reset=False), play(twin, reset=False))
+    np.testing.assert_array_equal(env.reset()[0], twin.reset()[0])
+
+
+def test_seeds_matter_and_repeat():
+    env = gym.make("SecureLTI-v0", attack="random")
+    assert np.array_equal(play(env, seed=1), play(env, seed=1))
+    assert not np.array_equal(play(env, seed=1), play(env, seed=2))
+
+
+def test_scripted_attacks_have_their_shapes():
+    t = np.arange(200)
+    assert set(attacked_input("high")) == {20}
+    assert set(attacked_input("low", bound=7.5)) == {-7.5}
+    np.testing.assert_array_equal(attacked_input("square", period=0.4), np.where(t % 40 < 20, 20, -20))
+    np.testing.assert_allclose(attacked_input("sine", bound=5), 5 * np.sin(2 * np.pi * t / 100), atol=1e-8)
+    np.testing.assert_array_equal(attacked_input("high", start=0.436), np.where(t >= 44, 20, 0))
+    np.testing.assert_allclose(attacked_input("bias", action=ZERO + 0.25, offset=3), 8)
+    np.testing.assert_array_equal(attacked_input("replay", action=None)[50:], attacked_input("none", action=None)[:-50])
+    assert attacked_input("random").std() == pytest.approx(20 / 3**0.5, rel=0.15)
+    assert set(attacked_input(lambda observation: [0.5])) == {10}
+
+
+def test_a_random_start_time_is_drawn_for_each_episode():
+    env = gym.make("SecureLTI-v0", attack="high", attack_start=(0.1, 0.3), shield="certified")
+    onsets = {(play(env, 40, seed, "input", ZERO)[:, 1] > 0).argmax() for seed in range(30)}
+    assert len(onsets) > 5
+    assert onsets <= set(range(10, 31))
+
+
+@pytest.mark.parametrize("mode", ["none", "random", "worst"])
+def test_the_greedy_attack_and_the_disturbance(mode):
+    env = gym.make("SecureLTI-v0", attack="greedy", disturbance_mode=mode)
+    for x in 0.5 * truth.on_ellipsoid(np.eye(3), 20):
+        env.reset(seed=1, options={"state": x})
+        info = env.step(ZERO)[-1]
+        noise = (info["state"] - truth.flow(truth.lti, x[None], info["input"], 0, 0.01)[-1, 0]) / 0.01
+        assert info["input"][1] == 20 * np.sign(x @ truth.B[:, 1])
+        if mode == "random":
+            assert 0.001 < np.linalg.norm(noise) < 0.102
+        else:
+            np.testing.assert_allclose(noise, 0.2 * x * (mode == "worst"), atol=2e-3)
+
+
+def test_resets_fill_the_certified_set_and_reach_its_edge(certificate):
+    env = SafetyShield(gym.make("SecureLTI-v0"))
+    levels = certificate.barrier([env.reset(seed=seed)[1]["state"] for seed in range(200)])
+    assert -1e-6 < levels.max() <= 0
+    assert levels.min() < -0.7
+
+
+def test_crashing_never_pays():
+    env = gym.make("SecureLTI-v0")
+    env.reset(seed=0)
+    rewards, done = [], False
+    while not done:
+        _, reward, done, _, info = env.step(ZERO + 1)
+        rewards.append(reward)
+    assert min(rewards[:-1]) > 0 > rewards[-1]
+    assert (info["cost"], info["state"].dtype) == (1.0, np.float64)
+
+
+@pytest.mark.parametrize("shield", [None, "certified"])
+def test_nan_never_reaches_the_plant(shield):
+    env = gym.make("SecureLTI-v0", shield=shield, attack=lambda observation: [np.inf], disable_env_checker=True)
+    assert np.isfinite(play(env, 5, action=ZERO + np.nan)).all()
+
+
+def test_matrices_replace_the_whole_plant():
+    plant = gym.make("SecureLTI-v0", A=truth.A, B=truth.B, vulnerable=[1]).unwrapped.plant
+    np.testing.assert_allclose(plant.dynamics(np.ones(3), [1, 2]), truth.A.sum(axis=1) + truth.B @ [1, 2])
+
+
+@pytest.mark.parametrize("name", ["SecureQuadTank-v0", "SecureAdmireAttacker-v0"])
+def test_frames_move_and_survive_pickling(name):
+    env = gym.make(name, render_mode="rgb_array")
+    env.reset(seed=0)
+    first = env.render()
+    play(env, 5, reset=False)
+    assert (first.dtype, first.shape[2]) == (np.uint8, 3)
+    assert (env.render() != first).any()
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(env)).render(), env.render())
+
+
+def test_human_rendering_opens_and_closes_a_figure_with_units():
+    import matplotlib.pyplot as plt
+
+    env = gym.make("SecureQuadTank-v0", render_mode="human")
+    play(env, 2)
+    assert plt.gcf().axes[0].get_xlabel() == "h1 [cm]"
+    env.close()
+    assert not plt.get_fignums()
+
+
+@pytest.mark.parametrize("method", ["spawn", "forkserver"])
+def test_worker_processes(method):
+    options = {"n_envs": 2, "seed": 0, "env_kwargs": {"attack": "square", "shield": "certified"}}
+    apart = {"vec_env_cls": SubprocVecEnv, "vec_env_kwargs": {"start_method": method}}
+    seen = []
+    for envs in (make_vec_env("secure_gym:SecureLTI-v0", **options, **extra) for extra in ({}, apart)):
+        envs.reset()
+        seen.append(envs.step(np.zeros((2, 2), np.float32))[0])
+        envs.close()
+    np.testing.assert_array_equal(*seen)
+
+
+@pytest.mark.filterwarnings("ignore:.*render_mode")
+def test_bad_arguments_fail_at_construction():
+    cases = {
+        "unknown render_mode": lambda: gym.make("SecureLTI-v0", render_mode="ansi"),
+        "did you mean 'square'": lambda: gym.make("SecureLTI-v0", attack="sqare"),
+        "did you mean 'shield'": lambda: gym.make("SecureLTI-v0", sheild="certified"),
+        "must be given together": lambda: gym.make("SecureLTI-v0", A=truth.A),
+        "start: expected": lambda: Attack("high", start=-1),
+        "has its shield already": lambda: SafetyShield(gym.make("SecureLTI-v0", shield="clamp")),
+        "wraps a secure-gym environment": lambda: SafetyShield(gym.make("Pendulum-v1")),
+    }
+    for message, call in cases.items():
+        with pytest.raises(InputError, match=message):
+            call()
