@@ -45,10 +45,15 @@ def kernel(function: F) -> F:
         numba.config.CACHE_DIR = previous
 
 
-def helper(function: F) -> F:
+def helper(function: F, **extra: bool) -> F:
     """A kernel that only other kernels call and that allocates nothing.
 
     Dropping reference counts on its array arguments saves more time than most helpers take.
     """
     options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(F, numba.njit(error_model="numpy", **options)(function))
+    return cast(F, numba.njit(error_model="numpy", **options, **extra)(function))
+
+
+def inlined(function: F) -> F:
+    """A helper for inner loops, where passing its arrays would cost more than its work."""
+    return helper(function, forceinline=True)

@@ -15,10 +15,13 @@ from numpy.typing import NDArray
 from .errors import InputError, MissingExtraError
 
 Array = NDArray[Any]
+_DOUBLE = np.dtype(np.float64)
 
 
 def floats(values: Any, name: str) -> Array:
     """A fresh, contiguous float64 array, which is the one layout the kernels are compiled for."""
+    if type(values) is np.ndarray and values.dtype is _DOUBLE:
+        return values.copy()
     try:
         if np.iscomplexobj(values):
             raise TypeError

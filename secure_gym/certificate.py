@@ -19,6 +19,7 @@ from .proofs.conditions import Game, StepTest
 from .search.shapes import Candidate
 
 KIND, VERSION = "certificate", 1
+ORDERED = ("inputs", "parameters")  # tables whose order matters, which JSON tools are free to change
 
 
 class Certificate:
@@ -94,6 +95,7 @@ class Certificate:
         return conditions.held_test(game, region.scaled, conditions.remainders(game, region, (lo, hi)))
 
     def to_dict(self) -> dict[str, Any]:
+        plant = self.plant.to_dict()
         return header(KIND, VERSION) | {
             "attack_bound": self._bound.tolist(),
             "continuous": self.continuous,
@@ -103,7 +105,8 @@ class Certificate:
             "frame": self.candidate.frame.tolist(),
             "volume_fraction": self.volume_fraction,
             "evidence": self._evidence,
-            "plant": self.plant.to_dict(),
+            "plant": plant,
+            "order": {key: list(plant[key]) for key in ORDERED},
         }
 
     def save(self, path: PathLike) -> Path:

@@ -66,11 +66,9 @@ def header(kind: str, version: int) -> dict[str, Any]:
 def check_header(data: Any, kind: str, version: int, source: str) -> None:
     if not isinstance(data, dict) or data.get("format") != f"secure-gym {kind}":
         raise InputError(f"{source} is not a secure-gym {kind}")
-    if data.get("version") != version:
-        raise InputError(
-            f"{source} has format version {data.get('version')!r}, and this release reads version "
-            f"{version}; upgrade secure-gym"
-        )
+    if (found := data.get("version")) != version:
+        hint = "; upgrade secure-gym" if isinstance(found, int) and found > version else ""
+        raise InputError(f"{source} has format version {found!r}, and this release reads version {version}{hint}")
 
 
 def write_atomic(path: PathLike, content: str | bytes) -> Path:

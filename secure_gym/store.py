@@ -14,7 +14,7 @@ import numpy as np
 
 from ._support import floats, vector
 from ._version import __version__
-from .certificate import KIND, VERSION, Certificate, read_law
+from .certificate import KIND, ORDERED, VERSION, Certificate, read_law
 from .errors import CertificateError, InputError, UnprovedError
 from .files import PathLike, cache_dir, digest, read_json, write_atomic, write_json
 from .model.loading import load_plant
@@ -27,8 +27,7 @@ MANIFEST = FOLDER / "proved.json"
 
 
 def _key(data: dict[str, Any]) -> str:
-    """Keys are not sorted, since the order of a plant's inputs matters."""
-    return digest(json.dumps({name: value for name, value in data.items() if name != "volume_fraction"}))
+    return digest({name: value for name, value in data.items() if name != "volume_fraction"})
 
 
 def _record(data: dict[str, Any]) -> Path:
@@ -47,6 +46,12 @@ def _trusted(data: dict[str, Any]) -> bool:
     return False
 
 
+def _in_order(table: dict[str, Any], names: list[str]) -> dict[str, Any]:
+    if sorted(table) != sorted(names):
+        raise InputError(f"order: lists {names}, and the plant has {list(table)}")
+    return {name: table[name] for name in names}
+
+
 def read_claim(path: PathLike) -> tuple[Certificate, bool]:
     """What a file claims, not yet proved, and whether it is on record as proved."""
     try:
@@ -54,7 +59,8 @@ def read_claim(path: PathLike) -> tuple[Certificate, bool]:
     except InputError as error:
         raise CertificateError(str(error)) from None
     try:
-        plant = Plant(data["plant"])
+        table = data["plant"]
+        plant = Plant(table | {key: _in_order(table[key], data["order"][key]) for key in ORDERED})
         frame, flags = floats(data["frame"], "frame"), (data["clipped"], data["continuous"])
         if frame.shape != (plant.n,) * 2 or np.triu(frame, 1).any() or not (np.diag(frame) > 0).all():
             raise InputError("frame: expected a lower-triangular matrix with a positive diagonal")

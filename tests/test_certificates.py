@@ -45,6 +45,12 @@ def test_round_trips(certificate, tmp_path):
         np.testing.assert_array_equal(copy.barrier(x), certificate.barrier(x))
 
 
+def test_a_tool_that_sorts_keys_does_not_reorder_the_inputs(tmp_path):
+    certificate = certificate_for(load_plant("admire"))
+    (tmp_path / "c.json").write_text(json.dumps(certificate.to_dict(), sort_keys=True), encoding="utf-16")
+    assert load_certificate(tmp_path / "c.json").plant.inputs == certificate.plant.inputs
+
+
 @pytest.mark.parametrize("name", ["lti", "admire"])
 @pytest.mark.parametrize(
     "edit",

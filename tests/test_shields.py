@@ -52,6 +52,14 @@ def test_the_change_is_the_least_by_brute_force(certificate):
         assert applied[0] == pytest.approx(allowed[np.abs(allowed - command[0]).argmin()], abs=2e-3)
 
 
+def test_single_calls_agree_with_the_batch_and_leave_their_arguments(certificate):
+    shield = CertifiedShield(certificate)
+    states, commands, inputs, status = hostile_step(certificate, shield, 50)
+    singles = [shield.filter(*pair) for pair in zip(states, commands)]
+    assert [(single.input.tolist(), single.status) for single in singles] == list(zip(inputs.tolist(), status))
+    assert (np.abs(commands) == 20).all()
+
+
 def test_a_harmless_command_passes_untouched(certificate):
     result = CertifiedShield(certificate).filter([0.1, 0, 0], [0.3, -1])
     assert (result.input.tolist(), result.status) == ([0.3, -1], "passed")

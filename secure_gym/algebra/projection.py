@@ -6,7 +6,7 @@ interior-point method takes over on degenerate problems. Callers recheck the ans
 
 import numpy as np
 
-from .._jit import helper, kernel
+from .._jit import helper, inlined, kernel
 from .._support import Array
 from .rows import height
 
@@ -16,7 +16,7 @@ def workspace(count: int, m: int) -> Array:
     return np.empty((m + 9, count + 2 * m + 2))
 
 
-@helper
+@inlined
 def project(rows: Array, level: float, lo: Array, hi: Array, target: Array, u: Array, work: Array) -> bool:
     """Write the answer to `u`; False if none was found. `target` lies in the box."""
     if len(u) == 1:
@@ -24,7 +24,7 @@ def project(rows: Array, level: float, lo: Array, hi: Array, target: Array, u: A
     return _dual_newton(rows, level, lo, hi, target, u, work) or _interior(rows, level, lo, hi, target, u, work)
 
 
-@helper
+@inlined
 def _on_a_line(rows: Array, level: float, lo: float, hi: float, target: float, u: Array) -> bool:
     for k in range(len(rows)):
         c, a, q = rows[k, 0] - level, rows[k, 1], rows[k, 2]
@@ -56,7 +56,7 @@ def _solve(matrix: Array, size: int, right: Array) -> None:
         right[k] /= matrix[k, k]
 
 
-@helper
+@inlined
 def _slope(rows: Array, k: int, j: int, u: Array) -> float:
     return rows[k, 1 + j] + 2 * rows[k, 1 + len(u) + j] * u[j]
 

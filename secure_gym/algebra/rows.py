@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .._jit import helper, kernel
+from .._jit import helper, inlined, kernel
 from .._support import Array
 
 
-@helper
+@inlined
 def height(rows: Array, k: int, u: Array) -> float:
     m, value = len(u), rows[k, 0]
     for j in range(m):
@@ -14,7 +14,7 @@ def height(rows: Array, k: int, u: Array) -> float:
     return value
 
 
-@helper
+@inlined
 def highest(rows: Array, u: Array) -> tuple[float, int]:
     """The largest row at u, and which it is. NaN counts as infinity."""
     top, which = -np.inf, 0

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from .._jit import helper, kernel
+from .._jit import inlined, kernel
 from .._support import Array
 from ..algebra import expr as e
 from ..algebra.expr import Expr
@@ -60,7 +60,7 @@ def integrator(plant: Plant) -> Integrator:
     return Integrator(plant)
 
 
-@helper
+@inlined
 def _peak(start: float, rise: float, end: float, final_rise: float) -> float:
     """The maximum on [0, 1] of the cubic with these end values and slopes."""
     top = max(start, end)

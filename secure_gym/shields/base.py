@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._jit import helper, kernel
+from .._jit import inlined, kernel
 from .._support import Array, floats
 from ..certificate import Certificate
 from ..errors import InputError
@@ -76,10 +76,10 @@ class Shield:
             )
         inputs, status = np.empty(u.shape), np.empty(len(u), np.uint8)
         self.apply(x, u, u if intended is None else floats(intended, "intended").reshape(u.shape), inputs, status)
-        return Filtered(inputs[0], STATUSES[status[0]]) if single else Filtered(inputs, STATUS_ARRAY[status])
+        return Filtered(inputs[0], STATUSES[status.item()]) if single else Filtered(inputs, STATUS_ARRAY.take(status))
 
 
-@helper
+@inlined
 def clamp_row(limits: Array, commands: Array, inputs: Array, i: int) -> int:
     """Clamp one command to `limits` (low, high, trim, reach), and return the status so far."""
     outcome = PASSED

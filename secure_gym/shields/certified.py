@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._jit import helper, kernel
-from .._support import Array
+from .._jit import inlined, kernel
+from .._support import Array, floats
 from ..algebra import expr as e
 from ..algebra.projection import project, workspace
 from ..algebra.rows import highest, least
@@ -15,7 +15,7 @@ from ..files import PathLike
 from ..model.plant import Plant
 from ..proofs.conditions import TOLERANCE, StepTest
 from ..store import held_certificate
-from .base import FAILED, FALLBACK, MODIFIED, OUTSIDE, UNMONITORED, Shield, clamp_row
+from .base import FAILED, FALLBACK, MODIFIED, OUTSIDE, STATUSES, UNMONITORED, Filtered, Shield, clamp_row
 
 _AIM = -2 * TOLERANCE  # solvers aim below the pass mark, so that their own error does not fail the recheck
 
@@ -42,6 +42,7 @@ class RowShield(Shield):
         if (self._box != (np.array([low, high])[:, plant.secure] - trim) / reach).any():  # a narrower range was proved
             narrow = np.clip(trim + reach * self._box * (1 - 1e-15), low[plant.secure], high[plant.secure])
             low[plant.secure], high[plant.secure] = narrow
+        self._problem = self._tape.code, self._surfaces, self._limits, plant.secure, self._box
 
     def rows(self, states: Array) -> Array:
         """The test at each state, as `algebra.rows` lays it out."""
@@ -62,18 +63,7 @@ class RowShield(Shield):
     def apply(self, states: Array, commands: Array, intended: Array, inputs: Array, status: Array) -> None:
         if not self.threadsafe:
             self._propose(states, commands, inputs, status)
-        _filter(
-            self._tape.code,
-            self._surfaces,
-            self._limits,
-            self.plant.secure,
-            self._box,
-            self.threadsafe,
-            states,
-            commands,
-            inputs,
-            status,
-        )
+        _filter(*self._problem, self.threadsafe, states, commands, inputs, status)
 
 
 class CertifiedShield(RowShield):
@@ -90,6 +80,13 @@ class CertifiedShield(RowShield):
         super().__init__(proved.plant, proved.step_test(bound), bound if monitor is None else monitor, solver)
         self.certificate, self.region = proved, proved.region
         self._proved_box = proved.plant.input_box(bound) if (self.attack_bound > bound).any() else None
+        self._direct = self.threadsafe and self._proved_box is None and type(self) is CertifiedShield
+
+    def filter(self, state: Any, command: Any, intended: Any = None) -> Filtered:
+        x, u = floats(state, "state"), floats(command, "command")
+        if self._direct and (x.shape, u.shape) == self._shapes:  # making a batch of one takes longer than the QP
+            return Filtered(u, STATUSES[_filter_one(*self._problem, x, u)])
+        return super().filter(x, u, intended)
 
     def apply(self, states: Array, commands: Array, intended: Array, inputs: Array, status: Array) -> None:
         super().apply(states, commands, intended, inputs, status)
@@ -98,7 +95,7 @@ class CertifiedShield(RowShield):
             status[beyond & (status < OUTSIDE)] = UNMONITORED
 
 
-@helper
+@inlined
 def _passes(rows: Array, limits: Array, secure: Array, inputs: Array, i: int, v: Array) -> bool:
     """The test, on the very numbers that will reach the plant."""
     for j in range(len(secure)):
@@ -106,7 +103,7 @@ def _passes(rows: Array, limits: Array, secure: Array, inputs: Array, i: int, v:
     return highest(rows, v)[0] <= -TOLERANCE
 
 
-@helper
+@inlined
 def _emit(limits: Array, secure: Array, inputs: Array, i: int, v: Array) -> None:
     for j in range(len(secure)):
         k = secure[j]
@@ -162,3 +159,11 @@ def _filter(
             least(rows, lo, hi, v, _AIM if inside else -np.inf, 0.01, spare[: m + 3])
             _emit(limits, secure, inputs, i, v)
             status[i] = OUTSIDE if not inside else FALLBACK if _passes(rows, limits, secure, inputs, i, v) else FAILED
+
+
+@kernel
+def _filter_one(code: Array, surfaces: int, limits: Array, secure: Array, box: Array, x: Array, u: Array) -> int:
+    """Overwrite the command `u` with the input, and return the status."""
+    inputs, status = u.reshape(1, -1), np.empty(1, np.uint8)
+    _filter(code, surfaces, limits, secure, box, np.bool_(True), x.reshape(1, -1), inputs.copy(), inputs, status)
+    return status[0]

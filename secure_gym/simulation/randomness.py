@@ -5,13 +5,13 @@ So an episode is the same alone or in a batch, on any number of threads, and aft
 
 import numpy as np
 
-from .._jit import helper, kernel
+from .._jit import inlined, kernel
 from .._support import Array
 
 START_SLOT, ATTACK_SLOT, NOISE_SLOT = 0, 256, 512
 
 
-@helper
+@inlined
 def _mix(key: np.uint64, counter: int) -> np.uint64:
     """The SplitMix64 generator's output at this position."""
     z = key + np.uint64(counter + 1) * np.uint64(0x9E3779B97F4A7C15)
@@ -20,7 +20,7 @@ def _mix(key: np.uint64, counter: int) -> np.uint64:
     return z ^ (z >> np.uint64(31))
 
 
-@helper
+@inlined
 def uniform(key: np.uint64, step: int, slot: int) -> float:
     """In (0, 1)."""
     return (np.int64(_mix(key, step * 1024 + slot) >> np.uint64(12)) + 0.5) * 2.0**-52

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._jit import helper, kernel
+from .._jit import inlined, kernel
 from .._support import Array
 from ..algebra.tape import BLOCK, load, registers, run
 from .attacks import AGENT, BIAS, GREEDY, HIGH, LOW, NONE, RANDOM, REPLAY, SINE, SQUARE, STEALTHY
@@ -13,14 +13,14 @@ CALM, GUSTY, WORST = range(3)
 OBSERVATION_LIMIT = 2.0
 
 
-@helper
+@inlined
 def _span(action: float, low: float, high: float) -> float:
     """[-1, 1] onto [low, high]. What is not finite stays so, for the shield to report."""
     value = 0.5 * (low + high) + 0.5 * (high - low) * action
     return min(max(value, low), high) if np.isfinite(action) else np.nan
 
 
-@helper
+@inlined
 def _disturb(noise: Array, i: int, bounds: Array, stretch: bool) -> None:
     """Map row i from the cube onto the disturbance set, or with `stretch` from any vector onto its surface.
 

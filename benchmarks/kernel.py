@@ -1,0 +1,74 @@
+"""Our sets on the paper's plant against the viability kernel from hj_reachability: time, volume and containment."""
+
+import sys
+from collections.abc import Callable
+
+import numpy as np
+from matplotlib.lines import Line2D
+
+from secure_gym import Certificate, load_plant, plots, synthesize
+from secure_gym.envs.rendering import ATTACKED, CERTIFIED, SAFE, draw_slice, plane
+from secure_gym.model.region import directions
+from secure_gym.plots.canvas import panels
+
+from .measure import OUT, race, timed, versus
+from .reachability import REACH, Kernel
+
+BOUNDS, GRIDS, HORIZON = (7.5, 20), (41, 61), 1.5
+RAYS = directions(3, 200_000)
+Level = Callable[[np.ndarray], np.ndarray]
+
+
+def radii(level: Level) -> np.ndarray:
+    """The distance to a star-shaped set's edge along each ray. The mean cube is its share of the ball."""
+    low, high = np.zeros(len(RAYS)), np.full(len(RAYS), REACH)
+    for _ in range(20):
+        middle = (low + high) / 2
+        inside = level(middle[:, None] * RAYS) <= 0
+        low, high = np.where(inside, middle, low), np.where(inside, high, middle)
+    return low
+
+
+def compare(bound: float, ours: Certificate, size: int) -> tuple[Level, bool]:
+    kernel, cell = Kernel(bound, size).solve(HORIZON), 2 * REACH / (size - 1)
+    inner, outer = radii(ours.barrier), radii(kernel)
+    excess = max((inner - outer).max() / cell, 0)
+    share = np.mean(outer**3)
+    print(
+        f"  kernel on {size}³: {share:.1%} of the ball; our set is {np.mean(inner**3) / share:.1%} "
+        f"of that, and reaches at most {excess:.2f} grid cells beyond it",
+        flush=True,
+    )
+    return kernel, excess < 1
+
+
+def main() -> None:
+    plant, peer = load_plant("lti"), Kernel(7.5, 41)
+    ours, theirs = race(lambda: synthesize(plant, 7.5), lambda: peer.solve(HORIZON), rounds=3)
+    versus("synthesis and proof at 7.5", f"{ours:.1f} s", f"hj_reachability at {theirs:.1f} s", theirs / ours, 3)
+
+    (figure, axes), contained = panels(2, 3, 3.7, 3.7), True
+    styles = {"safe set": SAFE, "kernel (estimate)": ATTACKED, "degree 8": CERTIFIED, "ellipsoid": "#009e73"}
+    for row, bound in zip(axes, BOUNDS):
+        ellipsoid, (rich, seconds) = synthesize(plant, bound), timed(synthesize, plant, bound, degree=8)
+        print(
+            f"bound {bound}: the ellipsoid keeps {ellipsoid.volume_fraction:.1%} of the ball, "
+            f"and degree 8 keeps {rich.volume_fraction:.1%} after {seconds:.0f} s"
+        )
+        for size in GRIDS:
+            kernel, inside = compare(bound, rich, size)
+            contained &= inside
+        for panel, pair in zip(row, ((0, 1), (0, 2), (1, 2))):
+            grid = plane(plant, pair)
+            for level, color in zip((plant.safe_set.level, kernel, rich.barrier, ellipsoid.barrier), styles.values()):
+                draw_slice(panel, plant, pair, grid, level(grid), color, 0.07)
+            panel.set(title=f"bound {bound}", aspect=1)
+    handles = [Line2D([], [], color=color, label=label) for label, color in styles.items()]
+    figure.legend(handles=handles, loc="outside lower center", ncols=4, frameon=False)
+    print("wrote", plots.save(figure, OUT / "kernel.png"))
+    if not contained:
+        sys.exit("a certified set reaches more than a grid cell beyond the kernel")
+
+
+if __name__ == "__main__":
+    main()
