@@ -26,8 +26,6 @@ def main() -> None:
     requests = [("lti", None, "auto"), ("lti", 7.5, "auto"), ("quadrotor", None, "auto"), ("quadrotor", None, "matrix")]
     for name, bound, prover in requests:
         print("{}, prover={}: {} in {:.1f} s".format(bound, prover, *timed(synthesize, name, bound, prover=prover)))
-    for points in (600_000, 2_400_000):
-        print("Algorithm 1: {} in {:.1f} s".format(*timed(paper.algorithm1, stable_variant(), n_c0=points)))
     for n in (2, 3, 4, 5, 6):
         plant = random_plant(n)
         certificate = synthesize(plant, prover="matrix")
@@ -37,6 +35,8 @@ def main() -> None:
     for n in (5, 10, 20, 30, 50):
         certificate, seconds = timed(synthesize, random_plant(n), prover="matrix")
         print(f"matrix, synthesis: {certificate} for n = {n} in {seconds:.1f} s, {peak_megabytes():.0f} MB", flush=True)
+    for points in (600_000, 2_400_000):
+        print("Algorithm 1: {} in {:.1f} s".format(*timed(paper.algorithm1, stable_variant(), n_c0=points)))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """What richer sets gain over the ellipsoid."""
 
-from secure_gym import load_plant, synthesize
-from secure_gym.shields import certificate_for
+from secure_gym import synthesize
 
 from .measure import timed
 
@@ -9,9 +8,7 @@ SHAPES = ((2, "cuts"), (4, "cuts"), (8, "cuts"), (4, "polynomial"), (8, "polynom
 
 
 def main() -> None:
-    requests = [("lti", 7.5), ("lti", 20)]
-    requests += [(name, certificate_for(load_plant(name)).attack_bound[0]) for name in ("spacecraft", "quadtank")]
-    for name, bound in requests:
+    for name, bound in (("lti", 7.5), ("lti", 20), ("spacecraft", 5e-4), ("quadtank", 0.8)):
         for degree, family in SHAPES if name == "lti" else SHAPES[:2]:
             certificate, seconds = timed(synthesize, name, bound, degree=degree, family=family)
             shape = "ellipsoid" if degree == 2 else f"{family}, degree {degree}"

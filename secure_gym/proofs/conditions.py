@@ -157,9 +157,9 @@ def smoothness(plant: Plant) -> int:
     return 2 if any(node.op == e.ABS and node.uses for node in e.walk(plant.field)) else 3
 
 
-def remainders(game: Game, region: Region, box: tuple[Array, Array], budget: int = 8000) -> Array:
+def remainders(game: Game, region: Region, box: tuple[Array, Array]) -> Array:
     """Per surface, (n0, n1) with |last derivative| <= n0 + n1*|v|² all over the set, which `box` holds."""
-    out = []
+    out, budget = [], 8000 if region.n <= 3 else 30_000
     for surface in region.scaled:
         powers, count = game.derivative(surface, smoothness(game.plant))
         sizes = [abs(power) for power in powers]

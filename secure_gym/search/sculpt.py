@@ -92,7 +92,12 @@ class Sculptor:
     def _excess(self, index: int, states: Array, extra: Array, slack: float = 1e-2) -> Array:
         if self.limits is not None and index == len(self.plants):
             return 2 * np.nan_to_num(self.limits(states), nan=1.0).max(axis=1) + self.margin
-        return self.shortfalls[index](states, extra, self.blurs[index], slack) / self.units[index] + self.margin
+        excess = self.shortfalls[index](states, extra, self.blurs[index], slack) / self.units[index] + self.margin
+        if self.family.kind == "cuts":
+            # A bad point on a fixed limit ignores the parameters, so charge for its distance to the nearest cut.
+            depth = -self.edge.values(states, extra)[:, : self.family.count].max(axis=1)
+            excess += 10 * np.maximum(excess, 0) * np.maximum(depth, 0)
+        return excess
 
     def calibrate(self, point: Array) -> None:
         """Refresh what the steps treat as constant: the remainder bounds and the volume estimate's bias."""
