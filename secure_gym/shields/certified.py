@@ -117,7 +117,7 @@ def _filter(
     limits: Array,
     secure: Array,
     box: Array,
-    solve: bool,
+    solve: bool | np.bool_,
     states: Array,
     commands: Array,
     inputs: Array,
@@ -165,5 +165,6 @@ def _filter(
 def _filter_one(code: Array, surfaces: int, limits: Array, secure: Array, box: Array, x: Array, u: Array) -> int:
     """Overwrite the command `u` with the input, and return the status."""
     inputs, status = u.reshape(1, -1), np.empty(1, np.uint8)
-    _filter(code, surfaces, limits, secure, box, np.bool_(True), x.reshape(1, -1), inputs.copy(), inputs, status)
+    solve = np.bool_(True)  # a literal would have Numba compile a second copy
+    _filter(code, surfaces, limits, secure, box, solve, x.reshape(1, -1), inputs.copy(), inputs, status)
     return status[0]
