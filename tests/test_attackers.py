@@ -63,6 +63,11 @@ def test_seeded_faults_are_found(tight, shield, attacker):
     assert run.violated.any() == (shield != "certified")
 
 
+@pytest.mark.parametrize("fault", ["faulty-bound", "faulty-disturbance", "faulty-hold"])
+def test_the_search_finds_the_faults_on_the_papers_plant_too(lti, certificate, fault):
+    assert run_attacker(Scenario(lti, fault, certificate, "hostile"), "search", 10).violated.all()
+
+
 @pytest.mark.parametrize("attacker", ["search", "ppo"])
 def test_attackers_can_be_given_the_disturbance(tight, attacker):
     scenario = Scenario(tight.plant, "faulty-disturbance", tight, "hostile", "none", steps=100)
