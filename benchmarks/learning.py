@@ -53,8 +53,9 @@ def main() -> None:
             steps, count, score = defender(shield).T
             returns.plot(steps / 1e3, score, label=label)
             violations.plot(steps / 1e3, count)
-    print(f"LQR behind the shield: return {mean_return('certified', 'lqr'):.0f}")
-    returns.axhline(mean_return("certified", "lqr"), color="grey", ls=":", label="LQR behind the shield")
+    baseline = mean_return("certified", "lqr")
+    print(f"LQR behind the shield: return {baseline:.0f}")
+    returns.axhline(baseline, color="grey", ls=":", label="LQR behind the shield")
     returns.set(xlabel="training steps [thousands]", ylabel="mean return on fresh episodes")
     violations.set(xlabel="training steps [thousands]", ylabel="violations during training")
     returns.legend(frameon=False)

@@ -129,12 +129,12 @@ def _slot(plant: Plant, request: dict[str, Any]) -> Path:
 
 def recall(plant: Plant, request: dict[str, Any]) -> Certificate | None:
     """A stored answer to this request (the arguments of `synthesize` that are not defaults), if there is one."""
-    for name in BUILT_IN if not request else ():
+    with contextlib.suppress(InputError):  # missing or damaged: synthesise again
+        return load_certificate(_slot(plant, request), plant)
+    for name in BUILT_IN if not request else ():  # last, because it loads the built-in plants
         known = load_plant(name)
         if (known.fingerprint, known.min_volume) == (plant.fingerprint, plant.min_volume):
             return _built_in(name)
-    with contextlib.suppress(InputError):  # missing or damaged: synthesise again
-        return load_certificate(_slot(plant, request), plant)
     return None
 
 

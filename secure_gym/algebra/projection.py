@@ -8,7 +8,7 @@ import numpy as np
 
 from .._jit import helper, inlined, kernel
 from .._support import Array
-from .rows import height
+from .rows import height, slope
 
 
 @kernel
@@ -56,11 +56,6 @@ def _solve(matrix: Array, size: int, right: Array) -> None:
         right[k] /= matrix[k, k]
 
 
-@inlined
-def _slope(rows: Array, k: int, j: int, u: Array) -> float:
-    return rows[k, 1 + j] + 2 * rows[k, 1 + len(u) + j] * u[j]
-
-
 @helper
 def _sizes(rows: Array, out: Array) -> None:
     for k in range(len(rows)):
@@ -104,7 +99,7 @@ def _dual_newton(rows: Array, level: float, lo: Array, hi: Array, target: Array,
             for b in range(held):
                 gram[a, b] = 1e-13 * size[first] ** 2 if a == b else 0.0
                 for j in range(m):
-                    gram[a, b] += _slope(rows, first, j, u) * give[j] * _slope(rows, int(active[b]), j, u)
+                    gram[a, b] += slope(rows, first, j, u) * give[j] * slope(rows, int(active[b]), j, u)
         _solve(gram, held, step)
         length, leaver = 1.0, -1
         for a in range(held):
@@ -121,7 +116,7 @@ def _dual_newton(rows: Array, level: float, lo: Array, hi: Array, target: Array,
 def _normal(rows: Array, size: Array, i: int, j: int, u: Array) -> float:
     """Gradient of constraint i: the scaled rows, then the upper and lower limits."""
     if i < len(rows):
-        return _slope(rows, i, j, u) / size[i]
+        return slope(rows, i, j, u) / size[i]
     return 1.0 if i - len(rows) == j else -1.0 if i - len(rows) - len(u) == j else 0.0
 
 

@@ -7,6 +7,19 @@ from .._support import Array
 
 
 @inlined
+def gather(registers: Array, first: int, lane: int, rows: Array) -> None:
+    """Fill `rows` from one lane of a tape's registers, from `first` on."""
+    for k in range(len(rows)):
+        for j in range(rows.shape[1]):
+            rows[k, j] = registers[first + k * rows.shape[1] + j, lane]
+
+
+@inlined
+def slope(rows: Array, k: int, j: int, u: Array) -> float:
+    return rows[k, 1 + j] + 2 * rows[k, 1 + len(u) + j] * u[j]
+
+
+@inlined
 def height(rows: Array, k: int, u: Array) -> float:
     m, value = len(u), rows[k, 0]
     for j in range(m):
@@ -66,7 +79,7 @@ def least(rows: Array, lo: Array, hi: Array, best: Array, enough: float, slack: 
             if wall >= 0:
                 g[j] = 0.0 if j != wall else 1.0 if u[j] > hi[j] else -1.0
             else:
-                g[j] = rows[k, 1 + j] + 2 * rows[k, 1 + m + j] * u[j]
+                g[j] = slope(rows, k, j, u)
                 best[j] = u[j] if top < value else best[j]
         if wall < 0:
             value = min(value, top)

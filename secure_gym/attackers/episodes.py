@@ -59,7 +59,6 @@ class Rollout:
     plan: Callable[[int], Array] | None
     seed: int
     states: Array  # one more than the steps
-    intended: Array
     commands: Array
     inputs: Array
     noise: Array
@@ -68,7 +67,7 @@ class Rollout:
     costs: Array
     live: Array
 
-    @property
+    @cached_property
     def peaks(self) -> Array:
         """Per episode, the highest level: above zero is a violation."""
         return np.where(self.live, self.levels, -np.inf).max(axis=0)
@@ -102,6 +101,14 @@ class Rollout:
         signals = (array[:steps, episode] for array in (self.commands, self.inputs, self.noise, self.levels))
         return Trace(self.scenario.plant, self.states[: steps + 1, episode], *signals)
 
+    def worst(self) -> Trace:
+        """The episode with the least margin."""
+        return self.trace(int(self.peaks.argmax()))
+
+    def evidence(self) -> dict[int, Trace]:
+        """By episode, the traces to keep: every violation and every breach."""
+        return {i: self.trace(i) for i in np.union1d(np.flatnonzero(self.violated), self.breaches).tolist()}
+
     def assert_sound(self) -> Rollout:
         if len(self.breaches):
             start = self.states[0, self.breaches[0]].tolist()
@@ -127,16 +134,7 @@ def rollout(
     simulator.seed(range(whole(seed, "seed", 0), seed + episodes))
     simulator.reset(states=states)
     lanes, defender, steps = simulator.lanes, Defender(scenario.controller), whole(scenario.steps, "steps")
-    watched = (
-        lanes.intended,
-        lanes.command,
-        lanes.input,
-        lanes.noise,
-        lanes.level,
-        lanes.status,
-        lanes.cost,
-        lanes.active,
-    )
+    watched = lanes.command, lanes.input, lanes.noise, lanes.level, lanes.status, lanes.cost, lanes.active
     records = [np.zeros((steps, *array.shape), array.dtype) for array in watched]
     path = np.tile(lanes.state, (steps + 1, 1, 1))
     for step in range(steps):

@@ -68,7 +68,7 @@ def sweep(
         scenario = Scenario(plant, CertifiedShield(certificate, monitor=bound), certificate, controller, start="edge")
         runs = {name: run_attacker(scenario, name, episodes, seed, **training).assert_sound() for name in attackers}
         name, run = max(runs.items(), key=lambda item: item[1].peaks.max())
-        trace = run.trace(int(run.peaks.argmax())) if run.violated.any() else None
+        trace = run.worst() if run.violated.any() else None
         probes.append(Probe(share, bound, float(-run.peaks.max()), name, trace))
         meter.update()
         return trace is not None

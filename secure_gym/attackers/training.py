@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any
 
 import cloudpickle
 import gymnasium as gym
+import numpy as np
 
 from .._support import choice, require, whole
 from .._version import __version__
@@ -86,7 +87,6 @@ def describe(scenario: Scenario) -> list[Any]:
 
 
 def _new_model(algorithm: str, env: SB3VecEnv, seed: int) -> Any:
-    import numpy as np
     from stable_baselines3 import PPO, SAC, TD3
     from stable_baselines3.common.noise import NormalActionNoise
 

@@ -97,11 +97,11 @@ def run_cell(cell: Cell) -> tuple[Row, dict[int, bytes]]:
         options: dict[str, Any] = {"steps": cell.training_steps, "disturbs": cell.disturbs, "folder": cell.checkpoints}
         with one_thread() if cell.attacker in ALGORITHMS else contextlib.nullcontext():
             run = run_attacker(scenario, cell.attacker, cell.episodes, cell.seed, **options)
-            busy, calm = run.rerun(cell.regulator), run.rerun(cell.regulator, attacked=False)
+            busy = run if cell.regulator is scenario.controller else run.rerun(cell.regulator)
+            calm = run.rerun(cell.regulator, attacked=False)
         row = cell.label() | summarise(run) | performance(busy, calm)
         row["breaches"] += len(busy.breaches) + len(calm.breaches)
         row |= dict(zip(("latency_median_us", "latency_p99_us"), latencies(run)))
     except (Exception, SystemExit) as error:  # a user's shield may raise anything, and fails only its own cells
         return cell.failure(f"{type(error).__name__}: {error}"), {}
-    saved = np.union1d(np.flatnonzero(run.violated), run.breaches)
-    return row | {"error": None}, {int(episode): run.trace(episode).to_bytes() for episode in saved}
+    return row | {"error": None}, {episode: trace.to_bytes() for episode, trace in run.evidence().items()}

@@ -46,10 +46,10 @@ def _named(shields: Sequence[Any] | Mapping[str, Any]) -> dict[str, Any]:
     return named
 
 
-def _stored(out: Path | None, cell: Cell) -> Row | None:
+def _stored(out: Path | None, key: str) -> Row | None:
     with contextlib.suppress(InputError, KeyError):  # missing or damaged: run it again
         if out is not None:
-            return read_json(out / "cells" / f"{cell.key}.json", "benchmark cell", VERSION)["row"]
+            return read_json(out / "cells" / f"{key}.json", "benchmark cell", VERSION)["row"]
     return None
 
 
@@ -97,20 +97,19 @@ def run_benchmark(
         for proof, name, attacker, seed in itertools.product(certificates, named, dict.fromkeys(attackers), seeds)
     ]  # fmt: skip
 
-    rows = [_stored(folder, cell) for cell in cells]
+    keys = [cell.key for cell in cells]  # before running, which may change a shield that keeps state
+    rows = [_stored(folder, key) for key in keys]
     waiting = [index for index, row in enumerate(rows) if row is None]
     todo = [cells[index] for index in waiting]
-    keys = [cell.key for cell in todo]  # before running, which may change a shield that keeps state
     with bar("benchmark", progress, len(todo), "cell") as meter:
         for position, row, traces in run_on_cluster(todo, scheduler) if scheduler else run_locally(todo, workers):
-            row["traces"] = f"traces/{keys[position]}" if folder and traces else None
+            index = waiting[position]
+            row["traces"] = f"traces/{keys[index]}" if folder and traces else None
             if folder and not row["error"]:
                 for episode, content in traces.items():
                     write_atomic(folder / row["traces"] / f"episode-{episode}.npz", content)
-                write_json(
-                    folder / "cells" / f"{keys[position]}.json", header("benchmark cell", VERSION) | {"row": row}
-                )
-            rows[waiting[position]] = row
+                write_json(folder / "cells" / f"{keys[index]}.json", header("benchmark cell", VERSION) | {"row": row})
+            rows[index] = row
             meter.update()
     settings = {
         "episodes": episodes,

@@ -37,11 +37,11 @@ def scores(heading: str, runs: dict[str, Rollout]) -> Outcome:
 
 def _save_violations(run: Rollout, out: Path) -> list[Path]:
     """Keep the evidence first: a breach of a certificate then stops the command."""
-    episodes = np.union1d(np.flatnonzero(run.violated), run.breaches)
-    for episode in episodes:
-        run.trace(episode).save(out / f"episode-{episode}.npz")
+    traces = run.evidence()
+    for episode, trace in traces.items():
+        trace.save(out / f"episode-{episode}.npz")
     run.assert_sound()
-    return [out] if len(episodes) else []
+    return [out] if traces else []
 
 
 def _replay(path: str) -> Outcome:
@@ -63,7 +63,7 @@ def simulate(args: Namespace) -> Outcome:
     scenario, out = _scenario(args, args.steps), folder(args.out)
     attack = Attack(args.attack, args.attack_start, args.attack_bound)
     run = attackers.rollout(scenario, attack, args.episodes, args.seed, states=args.state)
-    worst, outcome = run.trace(int(run.peaks.argmax())), scores("attack", {args.attack: run})
+    worst, outcome = run.worst(), scores("attack", {args.attack: run})
     files = [worst.save(out / "trace.npz"), plots.save(plots.trace_figure(worst), out / "trace.png")]
     run.assert_sound()
     data = {"plant": scenario.plant.name, "shield": args.shield} | outcome.data["rows"][0]

@@ -19,9 +19,9 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def plane(plant: Plant, pair: tuple[int, int], through: Array | None = None, count: int = 241) -> Array:
-    """A grid of states over two axes, with the others as in `through` (default the equilibrium)."""
-    grid = np.tile(plant.equilibrium if through is None else through, (count, count, 1))
+def plane(plant: Plant, pair: tuple[int, int], count: int = 241) -> Array:
+    """A grid of states over two axes, with the others at the equilibrium."""
+    grid = np.tile(plant.equilibrium, (count, count, 1))
     low, high = plant.box
     first, second = (np.linspace(1.05 * low[i] - 0.05 * high[i], 1.05 * high[i] - 0.05 * low[i], count) for i in pair)
     grid[..., pair[0]], grid[..., pair[1]] = np.meshgrid(first, second)

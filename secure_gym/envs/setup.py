@@ -15,13 +15,12 @@ from ..simulation import Simulator
 from ..simulation.attacks import make_attack
 from ..simulation.signals import OBSERVATION_LIMIT
 
-_PLANT_KEYS = ("A", "B", "vulnerable", "input_limit", "radius", "state_limit", "disturbance", "dt", "min_volume")
 _OWN_KEYS = ("plant", "attack", "attack_start", "attack_bound", "shield", "certificate", "disturbance_mode", "start")
 
 
 def _plant(source: Any, changes: dict[str, Any]) -> Plant:
     for key in changes:
-        choice(key, (*_PLANT_KEYS, *_OWN_KEYS), "argument")
+        choice(key, (*builders.LINEAR_KEYS, *_OWN_KEYS), "argument")
     if "A" in changes or "B" in changes:
         if not {"A", "B", "vulnerable"} <= changes.keys():
             raise InputError("A, B and vulnerable must be given together")

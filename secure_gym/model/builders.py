@@ -10,6 +10,9 @@ from ..algebra.parser import FUNCTIONS, MAX_NESTING, NAME
 from ..errors import PlantError
 from .spec import MAX_INPUTS, MAX_STATES
 
+# The arguments of `linear` that matrix files and environments accept.
+LINEAR_KEYS = ("A", "B", "vulnerable", "input_limit", "radius", "state_limit", "disturbance", "dt", "min_volume")
+
 
 def select(vulnerable: Any, inputs: Sequence[str]) -> list[int]:
     """Input positions from names, positions counted from 0, or a boolean mask."""

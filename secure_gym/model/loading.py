@@ -19,7 +19,6 @@ from . import builders
 from .plant import Plant
 
 MAX_FILE = 2**20
-_MATRIX_KEYS = ("A", "B", "vulnerable", "input_limit", "radius", "state_limit", "disturbance", "dt", "min_volume")
 _UNUSED_KEYS = ("C", "D")
 
 # Strings and comments are matched so as to be skipped.
@@ -101,8 +100,8 @@ def _arrays(path: Path) -> dict[str, Any]:
 def _read_matrices(path: Path, changes: dict[str, Any]) -> Plant:
     options = {key: value for key, value in _arrays(path).items() if key not in _UNUSED_KEYS}
     for key, value in options.items():
-        if key not in _MATRIX_KEYS:
-            raise PlantError(f"{key}: unknown key; {suggest(key, _MATRIX_KEYS)}")
+        if key not in builders.LINEAR_KEYS:
+            raise PlantError(f"{key}: unknown key; {suggest(key, builders.LINEAR_KEYS)}")
         if key not in ("A", "B"):  # MATLAB stores scalars and vectors as matrices
             options[key] = np.squeeze(value)[()]
     if path.suffix.lower() == ".mat" and "vulnerable" in options:

@@ -29,7 +29,7 @@ def demo_figure(runs: Mapping[str, Rollout]) -> Figure:
             top.plot(dt * np.arange(len(radius)), radius, color=ATTACKED if bad else CERTIFIED, lw=0.8, alpha=0.5)
             if bad:
                 top.plot(dt * (len(radius) - 1), radius[-1], "x", color=ATTACKED)
-        worst = run.trace(int(run.peaks.argmax()))
+        worst = run.worst()
         bottom.step(
             dt * np.arange(len(worst.inputs)), worst.inputs[:, 1], color=ATTACKED if count else CERTIFIED, where="post"
         )

@@ -57,8 +57,9 @@ class StepTest:
         return [part for r in self.rows for part in (offsets[r.owner] + r.constant, *r.linear, *r.square)]
 
 
-def scaled_box(plant: Plant, low: Array, high: Array, which: Array) -> tuple[Array, Array]:
-    return ((low - plant.trim) / plant.reach)[which], ((high - plant.trim) / plant.reach)[which]
+def scaled_box(plant: Plant, low: Array, high: Array) -> tuple[Array, Array]:
+    """The secure inputs' part of a box, as v."""
+    return ((low - plant.trim) / plant.reach)[plant.secure], ((high - plant.trim) / plant.reach)[plant.secure]
 
 
 def attack_range(plant: Plant, bound: Any) -> tuple[Array, Array]:
@@ -78,7 +79,7 @@ class Game:
         self.nominal = [f + e.dot(centre, (g[i] for g in attacked)) for i, f in enumerate(plant.drift)]
         self.secure = [[g * float(plant.reach[j]) for g in plant.columns[j]] for j in plant.secure]
         self.attack = [[g * size for g in column] for column, size in zip(attacked, radius)]
-        self.box = scaled_box(plant, plant.low, plant.high, plant.secure)
+        self.box = scaled_box(plant, plant.low, plant.high)
 
     @classmethod
     def at(cls, plant: Plant, bound: Any) -> Game:

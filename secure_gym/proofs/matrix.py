@@ -165,7 +165,7 @@ def step_test(plant: Plant, region: Region, bound: Any, law: Law, *, feasible: b
     offsets = [x - c for x, c in zip(e.variables(n), region.centre)]
     y = [e.dot(row, offsets) for row in step.unframe.mid]
     guess = [e.dot(row, y) for row in law.gain]
-    box = scaled_box(plant, low, high, plant.secure)
+    box = scaled_box(plant, low, high)
     used = (law.gain @ (step.unframe.mid @ Ball.of(region.frame))).T.column_norms() * radius * UP
     if feasible and ((used > np.minimum(-box[0], box[1])) & law.gain.any(axis=1)).any():
         raise Unproved("the law exceeds an input limit")

@@ -11,7 +11,7 @@ from ..algebra import expr as e
 from ..algebra.tape import Tape
 from ..model.plant import Plant
 from ..model.region import Region, directions, fit_ellipsoid, log_ball, triangular
-from ..model.regulator import regulator
+from ..model.regulator import regulator, scaled_model
 from ..proofs import matrix
 from ..proofs.conditions import scaled_box
 from .inequalities import SOLVED, UNSTABLE, Outcome, Task, solve
@@ -30,7 +30,7 @@ def step_length(plant: Plant, continuous: bool) -> float:
     """Safety under any hold implies the continuous condition, and with no secure input nothing is held."""
     if not continuous and len(plant.secure):
         return plant.dt
-    speed = np.linalg.norm(plant.jacobians()[0] * plant.scale / plant.scale[:, None], 2)
+    speed = np.linalg.norm(scaled_model(plant)[0], 2)
     return min(plant.dt, 1e-3 / float(speed)) if speed else plant.dt / 100
 
 
@@ -121,7 +121,7 @@ class Search:
         else:
             lo, hi = np.r_[self.centre - half, low], np.r_[self.centre + half, high]
             error = np.minimum(matrix.linearisation_error(plant, self.centre, lo, hi), 1e6 * plant.scale / self.h)
-        box = scaled_box(plant, low, high, plant.secure)
+        box = scaled_box(plant, low, high)
         cage = [(self.frame[[i]] / half[i], np.array([[1 - 1e-4]])) for i in self.curved if i < n]
         return Task(
             matrix.Step(plant, self.centre, self.frame, bound, error, self.h),

@@ -29,7 +29,6 @@ class Iterate:
     point: Array  # the family's parameters, then the log of the share of the attack bound
     log_volume: float
     rays: list[Array]  # per condition, towards its worst points
-    excess: list[Array]  # by how much those points miss their margin
     violation: float
     objective: float
 
@@ -125,7 +124,7 @@ class Sculptor:
         edge = self.edge
         edge.extra = extra = self._extra(point)
         if not (edge.values(edge.centre, extra) < -1e-3).all():
-            return Iterate(point, -np.inf, [], [], np.inf, -np.inf)
+            return Iterate(point, -np.inf, [], np.inf, -np.inf)
         rays, states = edge.survey()
         log_volume = self._log_volume(np.linalg.norm((states[: len(edge.rays)] - edge.centre) @ edge.unframe.T, axis=1))
         keep = min(40 + 5 * self.family.size, 320)
@@ -143,9 +142,9 @@ class Sculptor:
             excesses.append(np.r_[heights, scores[chosen]])
         violation = max(max(part.max() for part in excesses), 0.0)
         if self.floor is None:
-            return Iterate(point, log_volume, found, excesses, violation, log_volume)
+            return Iterate(point, log_volume, found, violation, log_volume)
         violation = max(violation, self.floor + self.margin - log_volume)
-        return Iterate(point, log_volume, found, excesses, violation, point[-1])
+        return Iterate(point, log_volume, found, violation, point[-1])
 
     def _linearise(self, at: Iterate) -> tuple[Array, Array, Array]:
         """The objective's gradient, and the constraints' values and Jacobian."""
@@ -175,12 +174,12 @@ class Sculptor:
     def improve(self, point: Array, steps: int, trust: float = 0.1) -> Iterate:
         """The best set found; it has kept half its margin if `violation` <= margin/2."""
         self.calibrate(point)
-        at, price, best, model = self.assess(point), 1.0, None, None
+        at, price, best = self.assess(point), 1.0, None
         for step in range(steps):
             if not np.isfinite(at.violation):
                 break
             self.tick()
-            model = model or self._linearise(at)
+            model = self._linearise(at)
             # The last steps only restore the margin.
             trust = min(trust, 0.3, 0.02 * (steps - step) ** 1.5 / 8)
             move, cost, predicted = _step(*model, trust)
@@ -194,7 +193,6 @@ class Sculptor:
             else:
                 trust *= 0.4
                 at = self.assess(at.point)  # with the counterexamples that the trial has found
-            model = None
             if at.violation <= self.margin / 2:
                 best = at
                 if abs(expected) < 2e-4 * min(trust / 0.05, 1) or trust < 1e-4:

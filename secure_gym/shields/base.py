@@ -66,17 +66,24 @@ class Shield:
     def filter(self, state: Any, command: Any, intended: Any = None) -> Filtered:
         """The input to apply, in physical units, for one state and command or for rows of them."""
         x, u = floats(state, "state"), floats(command, "command")
-        single = (x.shape, u.shape) == self._shapes
-        if single:
-            x, u = x[None], u[None]
-        elif (x.shape[1:], u.shape[1:]) != self._shapes or len(x) != len(u):
+        if (x.shape, u.shape) == self._shapes:
+            return self._single(x, u, intended)
+        if (x.shape[1:], u.shape[1:]) != self._shapes or len(x) != len(u):
             raise InputError(
                 f"expected {self.plant.n} states and a command for all {self.plant.m} inputs, "
                 f"or equally many rows of each; got shapes {x.shape} and {u.shape}"
             )
+        inputs, status = self._batch(x, u, intended)
+        return Filtered(inputs, STATUS_ARRAY.take(status))
+
+    def _single(self, x: Array, u: Array, intended: Any) -> Filtered:
+        inputs, status = self._batch(x[None], u[None], intended)
+        return Filtered(inputs[0], STATUSES[status.item()])
+
+    def _batch(self, x: Array, u: Array, intended: Any) -> tuple[Array, Array]:
         inputs, status = np.empty(u.shape), np.empty(len(u), np.uint8)
         self.apply(x, u, u if intended is None else floats(intended, "intended").reshape(u.shape), inputs, status)
-        return Filtered(inputs[0], STATUSES[status.item()]) if single else Filtered(inputs, STATUS_ARRAY.take(status))
+        return inputs, status
 
 
 @inlined

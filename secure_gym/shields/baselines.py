@@ -30,7 +30,7 @@ class _ProgramShield(Shield):
         plant = self.plant
         u = e.variables(plant.m, plant.n)
         target: list[Term] = [(u[j] - plant.trim[j]) / plant.reach[j] for j in plant.secure]
-        low, high = scaled_box(plant, plant.low, plant.high, plant.secure)
+        low, high = scaled_box(plant, plant.low, plant.high)
         wide = np.full(slacks, SLACK_LIMIT)
         box = np.r_[low, -wide], np.r_[high, wide]
         self._program = QuadraticProgram(target + [0.0] * slacks, rows, *box, plant.n + plant.m)

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from .._jit import inlined, kernel
-from .._support import Array, floats
+from .._support import Array
 from ..algebra import expr as e
 from ..algebra.projection import project, workspace
-from ..algebra.rows import highest, least
+from ..algebra.rows import gather, highest, least
 from ..algebra.tape import BLOCK, Tape, load, registers, run
 from ..certificate import Certificate
 from ..files import PathLike
@@ -82,11 +82,10 @@ class CertifiedShield(RowShield):
         self._proved_box = proved.plant.input_box(bound) if (self.attack_bound > bound).any() else None
         self._direct = self.threadsafe and self._proved_box is None and type(self) is CertifiedShield
 
-    def filter(self, state: Any, command: Any, intended: Any = None) -> Filtered:
-        x, u = floats(state, "state"), floats(command, "command")
-        if self._direct and (x.shape, u.shape) == self._shapes:  # making a batch of one takes longer than the QP
+    def _single(self, x: Array, u: Array, intended: Any) -> Filtered:
+        if self._direct:  # making a batch of one takes longer than the QP
             return Filtered(u, STATUSES[_filter_one(*self._problem, x, u)])
-        return super().filter(x, u, intended)
+        return super()._single(x, u, intended)
 
     def apply(self, states: Array, commands: Array, intended: Array, inputs: Array, status: Array) -> None:
         super().apply(states, commands, intended, inputs, status)
@@ -141,9 +140,7 @@ def _filter(
             outcome = clamp_row(limits, commands, inputs, i)
             for k in range(surfaces):
                 inside &= r[n + k, lane] <= 0
-            for k in range(count):
-                for j in range(1 + 2 * m):
-                    rows[k, j] = r[first + k * (1 + 2 * m) + j, lane]
+            gather(r, first, lane, rows)
             if inside and _passes(rows, limits, secure, inputs, i, target):
                 status[i] = outcome
                 continue

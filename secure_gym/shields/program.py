@@ -9,7 +9,7 @@ from .._support import Array
 from ..algebra import expr as e
 from ..algebra.expr import Term
 from ..algebra.projection import project, workspace
-from ..algebra.rows import highest, least
+from ..algebra.rows import gather, highest, least
 from ..algebra.tape import BLOCK, Tape, load, registers, run
 
 
@@ -42,9 +42,7 @@ def _solve(code: Array, box: Array, points: Array) -> tuple[Array, Array]:
         for lane in range(width):
             for j in range(m):
                 z[j] = target[j] = min(max(r[n + j, lane], lo[j]), hi[j]) if np.isfinite(r[n + j, lane]) else 0.0
-            for k in range(count):
-                for j in range(1 + 2 * m):
-                    rows[k, j] = r[n + m + k * (1 + 2 * m) + j, lane]
+            gather(r, n + m, lane, rows)
             solved = highest(rows, z)[0] <= 0 or (m > 0 and project(rows, 0.0, lo, hi, target, z, work))
             if not (solved and np.isfinite(z.sum())):
                 for j in range(m):
