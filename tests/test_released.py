@@ -1,18 +1,23 @@
 """Programs written against a release keep working. Never regenerate the records: add a new release's beside them."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
 import released
+from released import RELEASES, STORED
 
-STORED = Path(__file__).parent / "stored"
-INTERFACE = json.loads((STORED / "interface-0.1.0.json").read_text())
-EPISODES = json.loads((STORED / "episodes-0.1.0.json").read_text())
+INTERFACES = {release: json.loads((STORED / f"interface-{release}.json").read_text()) for release in RELEASES}
+EPISODES = [
+    pytest.param(run, id=f"{release}-{run['id']}-{run['options'].get('attack')}")
+    for release in RELEASES
+    for run in json.loads((STORED / f"episodes-{release}.json").read_text())
+]
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 # These defaults now mean "choose the best". Giving the old value still asks for what it did.
 WIDENED_DEFAULTS = {("synthesize", "degree"), ("synthesize", "family")}
+
+every_release = pytest.mark.parametrize("release", RELEASES)
 
 
 def broken_calls(name, before, now):
@@ -35,13 +40,32 @@ def broken_calls(name, before, now):
     return faults + [f"{name} requires {argument}" for argument in required if argument not in known]
 
 
-def test_public_names_keep_their_arguments():
+def broken_names(names):
     faults = []
-    for name, before in INTERFACE["names"].items():
-        now = released.arguments(released.resolve(name))
+    for name, before in names.items():
+        try:
+            now = released.arguments(released.resolve(name))
+        except (ImportError, AttributeError):
+            faults.append(f"{name} is gone")
+            continue
         if before is not None:
-            faults += broken_calls(name, before, now)
-    assert not faults
+            faults += broken_calls(name, before, now or [])
+    return faults
+
+
+def missing(before, now):
+    """By label, the recorded names that are no longer there."""
+    return {label: lost for label, names in before.items() if (lost := set(names) - set(now[label]))}
+
+
+@every_release
+def test_public_names_keep_their_arguments(release):
+    assert not broken_names(INTERFACES[release]["names"])
+
+
+def test_a_lost_name_is_noticed():
+    assert len(broken_names({"secure_gym:lost": None, "secure_gym.lost:Plant": None, "secure_gym:Plant": None})) == 2
+    assert missing({"plant": ["n", "m"]}, {"plant": ["n", "dt"]}) == {"plant": {"m"}}
 
 
 def test_a_changed_signature_is_noticed():
@@ -51,21 +75,30 @@ def test_a_changed_signature_is_noticed():
         assert broken_calls("m:f", [a, b], now)
 
 
-def test_objects_keep_their_attributes():
-    for before, now in zip(INTERFACE["attributes"], released.attributes(), strict=True):
-        assert set(before) <= set(now)
+@every_release
+def test_objects_keep_their_attributes(release):
+    before, now = INTERFACES[release]["attributes"], released.attributes()
+    if release == "0.1.0":
+        before = dict(zip(released.environment_objects(), before, strict=True))
+    assert not missing(before, now)
 
 
-def test_commands_keep_their_flags():
+@pytest.mark.parametrize("release", RELEASES[1:])  # the keys of 0.1.0 are in its episodes
+def test_info_keeps_its_keys(release):
+    assert not missing(INTERFACES[release]["info"], released.info_keys())
+
+
+@every_release
+def test_commands_keep_their_flags(release):
     now = released.flags()
-    for command, flags in INTERFACE["flags"].items():
+    for command, flags in INTERFACES[release]["flags"].items():
         for flag, choices in flags.items():
             assert not now[command][flag] or set(choices) <= set(now[command][flag])
 
 
-@pytest.mark.parametrize("run", EPISODES, ids=lambda run: f"{run['id']}-{run['options'].get('attack')}")
+@pytest.mark.parametrize("run", EPISODES)
 def test_released_ids_keep_their_episodes(run):
-    record = released.episode(run["id"], **run["options"])
+    record = released.episode(run["id"], len(run["record"]["reward"]), **run["options"])
     for key, expected in run["record"].items():
         if key == "shield_status":
             assert record[key] == expected
