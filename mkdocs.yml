@@ -80,5 +80,5 @@ nav:
       - secure_gym.plots: api/plots.md
       - secure_gym.paper: api/paper.md
   - Project:
-      - Upgrading from 0.1.0: upgrading.md
+      - Upgrading: upgrading.md
       - Development: development.md
