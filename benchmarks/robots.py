@@ -13,7 +13,7 @@ import numpy as np
 
 from secure_gym import Certificate, Plant
 from secure_gym.checker import check
-from secure_gym.search import cells
+from secure_gym.families.cells.search import refinement as cells
 from secure_gym.shields import CertifiedShield
 
 WALL = 5.0

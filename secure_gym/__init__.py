@@ -9,15 +9,15 @@ from . import shields
 from ._version import __version__
 from .certificate import Certificate
 from .errors import CertificateError, InputError, IntegrationWarning, PlantError, SecureGymError, SynthesisError
-from .model.loading import load_plant
+from .families.barriers.search.verification import Verdict, verify
 from .model.plant import Plant
+from .model.readers.loading import load_plant
 from .plants import BUILT_IN, TASKS, WITH_V1
 from .policies import load_policy
 from .simulation import Attack, SensorAttack
-from .store import load_certificate
 from .synthesis import frontier, synthesize
-from .unions import union
-from .verification import Verdict, verify
+from .synthesis.store import load_certificate
+from .synthesis.unions import union
 
 if TYPE_CHECKING:
     from .envs import parallel_env

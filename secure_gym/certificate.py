@@ -15,17 +15,17 @@ from numpy.typing import ArrayLike
 from ._frozen import Immutable
 from ._support import Array, floats
 from .errors import CertificateError, InputError, UnprovedError
+from .families.registry import FAMILIES
+from .families.stored import read_family, read_submission
 from .files import PathLike, write_json
 from .model.plant import Plant
 from .model.sets import StateSet
 from .proofs import record
 from .proofs.arrays import to_json
 from .proofs.claim import BUDGET, BetweenSteps, Claim, Evidence, Proof, Shape, Unproved
-from .proofs.conditions import StepTest
-from .proofs.families import FAMILIES
-from .proofs.stored import read_family, read_submission
+from .proofs.step_test import StepTest
 from .proofs.submission import Submission
-from .wording import describe_claim
+from .proofs.wording import describe_claim
 
 
 class Certificate(Immutable):

@@ -4,9 +4,9 @@ from enum import StrEnum
 
 import numpy as np
 
-from ._jit import shared
+from ._compile.jit import shared
+from ._compile.simd import clip, larger, select
 from ._support import Array
-from .simd import clip, larger, select
 
 
 class Status(StrEnum):

@@ -8,7 +8,8 @@ import numpy as np
 
 import secure_gym
 from secure_gym.checker import check
-from secure_gym.search import cells, polytopes
+from secure_gym.families.cells.search import refinement as cells
+from secure_gym.families.polytopes import search as polytopes
 
 ROOM = ["abs(x) <= 4", "abs(y) <= 4", "(x - 1)^2 + y^2 >= 0.64"]
 CAR_BOUND = 0.25

@@ -29,11 +29,12 @@ from examples_cells import (
 
 import secure_gym
 from secure_gym.checker import check
+from secure_gym.families.cells.check import flow as tubes
+from secure_gym.families.cells.check import lookup
+from secure_gym.families.cells.check.plans import FOR_EVER
+from secure_gym.families.cells.check.shape import Cells, grid_axes
+from secure_gym.families.cells.search import refinement as cells
 from secure_gym.proofs import record
-from secure_gym.proofs.grid import lookup, tubes
-from secure_gym.proofs.grid.plans import FOR_EVER
-from secure_gym.proofs.grid.shape import Cells, grid_axes
-from secure_gym.search import cells
 from secure_gym.shields import CertifiedShield, Shield, SwitchingShield
 from secure_gym.shields.filtering import FilterShield
 

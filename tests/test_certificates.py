@@ -11,9 +11,10 @@ import truth
 from examples_cells import run, starts
 
 import secure_gym
-from secure_gym import CertificateError, Plant, files, load_certificate, load_plant, store, verify
+from secure_gym import CertificateError, Plant, files, load_certificate, load_plant, verify
 from secure_gym.plants import FOLDER, WITH_V1
 from secure_gym.shields import CertifiedShield, Shield, certificate_for
+from secure_gym.synthesis import store
 
 
 def edited(certificate, path, edit):

@@ -15,13 +15,14 @@ import pytest
 import secure_gym
 from secure_gym import Certificate, CertificateError, Plant, load_certificate, verify
 from secure_gym.checker import check
+from secure_gym.families.barriers.check.boxes import BarrierEvidence
+from secure_gym.families.barriers.search.shapes import read_barrier
 from secure_gym.proofs.claim import Claim, Proof
-from secure_gym.proofs.families.barriers import BarrierEvidence
-from secure_gym.search.shapes import read_barrier
 
 PACKAGE = Path(secure_gym.__file__).parent
 DOCS = Path(__file__).parents[1] / "docs"
-CHECKER = [*sorted((PACKAGE / "proofs").rglob("*.py")), PACKAGE / "certificate.py", PACKAGE / "checker.py"]
+TRUSTED = ("proofs/*.py", "families/*/check/*.py", "families/*/accept.py", "certificate.py", "checker.py")
+CHECKER = [path for pattern in TRUSTED for path in sorted(PACKAGE.glob(pattern))]
 PLUMBING = {
     "arrays.py",
     "claim.py",
@@ -31,7 +32,8 @@ PLUMBING = {
     "stored.py",
     "submission.py",
     "suggestion.py",
-    "sublevel.py",
+    "shape.py",
+    "wording.py",
     "certificate.py",
     "checker.py",
 }

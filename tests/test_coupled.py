@@ -7,8 +7,8 @@ import pytest
 
 from secure_gym import CertificateError, Plant, load_certificate, verify
 from secure_gym.algebra.tape import Tape
-from secure_gym.proofs import conditions, coupled
-from secure_gym.search.shapes import read_barrier
+from secure_gym.families.barriers.check import conditions, coupled
+from secure_gym.families.barriers.search.shapes import read_barrier
 from secure_gym.shields import CertifiedShield
 
 COUNT = 4000

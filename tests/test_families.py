@@ -14,7 +14,7 @@ import pytest
 from examples_cells import car_rates, example_cells, example_union, in_room, limits, plant_of, point_rates, run, starts
 
 from secure_gym import Certificate, CertificateError, load_certificate, synthesize, verify
-from secure_gym.proofs.families import FAMILIES
+from secure_gym.families.registry import FAMILIES
 from secure_gym.shields import CertifiedShield, Shield, SwitchingShield
 
 BOUND = 0.8

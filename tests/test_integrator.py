@@ -8,8 +8,8 @@ from scipy.linalg import expm
 import secure_gym
 from secure_gym import Plant, load_plant
 from secure_gym.errors import InputError, IntegrationWarning
-from secure_gym.model.integrator import VIOLATION, Integrator, integrator
-from secure_gym.model.stepping import fixed_step, runge_kutta
+from secure_gym.simulation.integrator import VIOLATION, Integrator, integrator
+from secure_gym.simulation.stepping import fixed_step, runge_kutta
 
 INPUTS = {"u": {"low": -1, "high": 1}, "w": {"low": -1, "high": 1, "vulnerable": True}}
 

@@ -10,7 +10,7 @@ import scipy.optimize
 import sympy
 
 from secure_gym import Plant, PlantError
-from secure_gym.model.regulator import regulator
+from secure_gym.solvers.regulator import regulator
 
 WITHIN_ONE = {"low": -1, "high": 1}
 ATTACKED = WITHIN_ONE | {"vulnerable": True}

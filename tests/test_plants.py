@@ -12,7 +12,7 @@ import truth
 
 import secure_gym
 from secure_gym import Plant, PlantError, load_plant
-from secure_gym.model.integrator import integrator
+from secure_gym.simulation.integrator import integrator
 
 CLEAN = """name = "pendulum"
 states = ["theta", "omega"]

@@ -11,12 +11,12 @@ from examples_cells import run, starts
 from scipy.linalg import expm
 
 from secure_gym import Plant, SynthesisError, load_plant, synthesize
-from secure_gym.algebra import active_set
+from secure_gym.families.polytopes.search import Ladder
+from secure_gym.families.polytopes.search.tuning import estimator_for
 from secure_gym.proofs.balls import Ball, spectral_norms
 from secure_gym.proofs.hold import Hold
-from secure_gym.search.polytopes import Ladder
-from secure_gym.search.polytopes.tuning import estimator_for
 from secure_gym.shields import CertifiedShield, Shield, certificate_for
+from secure_gym.solvers import active_set
 
 UNIT_BOX = {"input_limit": 1, "state_limit": 1, "disturbance": 0}
 TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 from secure_gym import load_plant
+from secure_gym._compile.simd import Routine, only_if, repeat, select
 from secure_gym.algebra import expr as e
 from secure_gym.algebra.tape import Tape
 from secure_gym.algebra.unrolled import evaluate
-from secure_gym.proofs import row_filter
+from secure_gym.families.barriers import accept as row_filter
 from secure_gym.shields import CertifiedShield, certificate_for
-from secure_gym.simd import Routine, only_if, repeat, select
 from secure_gym.simulation.observations import wrapped
 from secure_gym.simulation.randomness import uniform
 

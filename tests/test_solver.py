@@ -6,12 +6,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from secure_gym.algebra.projection import project, workspace
 from secure_gym.algebra.rows import minimax
-from secure_gym.search.inequalities import Outcome, Score, Stage
-from secure_gym.search.interior import Cone, Floor, Program
-from secure_gym.search.lmi import best_rate
-from secure_gym.shields import reference
+from secure_gym.families.barriers.search.inequalities import Outcome, Score, Stage
+from secure_gym.families.barriers.search.lmi import best_rate
+from secure_gym.solvers import back_ends as reference
+from secure_gym.solvers.projection import project, workspace
+from secure_gym.solvers.semidefinite import Cone, Floor, Program
 
 
 @numba.njit

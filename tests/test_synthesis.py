@@ -8,8 +8,8 @@ from scipy.linalg import expm
 
 import secure_gym
 from secure_gym import InputError, Plant, SynthesisError, clock, load_plant, synthesize
-from secure_gym.search.interior import Cone, Program
 from secure_gym.shields import CertifiedShield, certificate_for
+from secure_gym.solvers.semidefinite import Cone, Program
 
 
 def assert_holds(certificate, field):
@@ -225,7 +225,7 @@ def test_a_smaller_bound_gets_no_smaller_set():
 
 def test_the_time_limit_returns_what_is_proved_by_then(lti, monkeypatch, caplog):
     """The clock is made to jump as soon as the search for cuts begins."""
-    from secure_gym.synthesis.designer import Designer
+    from secure_gym.families.barriers.search.designer import Designer
 
     real = Designer.cuts_estimate
 

@@ -25,9 +25,9 @@ from examples_cells import (
 
 import secure_gym
 from secure_gym.checker import check
+from secure_gym.families.unions.check.evidence import UnionEvidence
+from secure_gym.families.unions.search import pieces as unions
 from secure_gym.proofs import record
-from secure_gym.proofs.families.union import UnionEvidence
-from secure_gym.search import unions
 from secure_gym.shields import CertifiedShield, Shield, SwitchingShield
 
 SENSORS = [{}, {"measurement_error": 0.05}, {"measurement_error": 0.03, "delay": 2}]

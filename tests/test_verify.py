@@ -129,7 +129,7 @@ def test_the_matrix_prover_on_a_ball_with_a_known_bound(n):
 
 
 def test_the_matrix_step_holds_the_exact_discretisation():
-    from secure_gym.proofs.matrix import Step
+    from secure_gym.families.barriers.check.matrix import Step
 
     plant, frame = Plant.linear(truth.A, truth.B, [1], dt=0.1), np.linalg.cholesky(truth.P)
     step = Step(plant, np.zeros(3), frame, 0, np.zeros(3), 0.1)

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._jit import helper, kernel
+from .._compile.jit import helper, kernel
 from .._support import Array
 from . import interval
 from .expr import ABS, ACOS, ADD, ASIN, ATAN2, CONST, MAX, MUL, SIGN, SQR, SQRT, SUB, VAR, Expr, walk

@@ -6,7 +6,7 @@ library functions (exp, log, and the circular and hyperbolic ones) that are corr
 
 import numpy as np
 
-from .._jit import helper
+from .._compile.jit import helper
 from .expr import ABS, ACOS, ASIN, ATAN, COS, COSH, EXP, KINK, LOG, NEG, RECIP, SIGN, SIN, SINH, SQR, SQRT, TAN, TANH
 
 EPS = 2.0**-52

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._jit import helper, inlined, kernel, shared
+from .._compile.jit import helper, inlined, kernel, shared
 from .._support import Array
 
 _NO_CURVATURE = 1e-300  # sends the minimiser of a linear term to a limit, without a division by zero

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._jit import helper, kernel
+from .._compile.jit import helper, kernel
 from .._support import Array
 from .expr import (
     ABS,

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from ..simd import Number, Value
-from ..simd.listing import FLOAT
-from ..simd.values import spell
+from .._compile.simd import Number, Value
+from .._compile.simd.listing import FLOAT
+from .._compile.simd.values import spell
 from .expr import ADD, ATAN2, CONST, MAX, MUL, SUB
 from .tape import AXPY, FUNCTIONS, MULADD, REGISTERS, SCALE, SHIFT, Tape
 

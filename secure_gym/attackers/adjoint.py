@@ -13,7 +13,7 @@ from .._support import Array
 from ..algebra import expr as e
 from ..algebra.tape import Tape
 from ..model.plant import Plant
-from ..model.regulator import regulator, scaled_model
+from ..solvers.regulator import regulator, scaled_model
 from .plans import Plans, PlanSpace
 
 _EFFORTS = (100.0, 1.0, 0.01)  # of the regulators that stand in for the shield, beside one that does nothing

@@ -13,15 +13,15 @@ from .._support import Array, whole
 from ..certificate import Certificate
 from ..envs.roles import Defender
 from ..errors import SoundnessError
-from ..model.integrator import VIOLATION
 from ..model.plant import Plant
 from ..plants import TASKS
-from ..policies import Policy
+from ..policies.policy import Policy
 from ..shields import CertifiedShield, Shield, SwitchingShield, make_shield
 from ..shields.base import FAILED, OUTSIDE
 from ..simulation import Attack, Simulator
 from ..simulation.attacks import AttackLike, make_attack
 from ..simulation.goals import GoalLike
+from ..simulation.integrator import VIOLATION
 from ..simulation.sensors import SensorAttack, SensorAttackLike
 from .players import imported, instance_for, resolve_controller, resolve_sensor_attack
 from .traces import Trace

@@ -25,7 +25,7 @@ import numpy as np
 from ..certificate import Certificate
 from ..files import digest
 from ..model.plant import Plant
-from ..policies import Policy, is_sb3_model, load_policy
+from ..policies.policy import Policy, is_sb3_model, load_policy
 
 # Libraries that compute on their arguments, and whose code is fixed by their version.
 _COMPUTING_LIBRARIES = frozenset(

@@ -9,7 +9,7 @@ from .._support import choice
 from ..envs.roles import CONTROLLERS, Defender
 from ..errors import InputError
 from ..model.plant import Plant
-from ..policies import Policy, is_policy, is_sb3_model, load_policy
+from ..policies.policy import Policy, is_policy, is_sb3_model, load_policy
 from ..shields import SHIELDS
 from ..simulation import ATTACKS, Attack
 from ..simulation.attacks import make_attack

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array, whole
-from ..model.integrator import VIOLATION
+from ..simulation.integrator import VIOLATION
 from .adjoint import adjoint_plans
 from .episodes import Rollout, Scenario
 from .plans import Plans, PlanSpace

@@ -9,9 +9,9 @@ import numpy as np
 from .._support import Array
 from ..certificate import Certificate
 from ..errors import InputError
-from ..progress import bar
 from ..shields import CertifiedShield
 from ..simulation.sensors import SensorAttackLike
+from ..synthesis.progress import bar
 from .episodes import Scenario
 from .players import label_of, resolve_attacker
 from .roster import run_attacker

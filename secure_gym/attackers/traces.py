@@ -14,8 +14,8 @@ import numpy as np
 from .._support import Array, floats
 from ..errors import InputError
 from ..files import PathLike, check_header, header, read_bytes, write_atomic
-from ..model.integrator import VIOLATION, integrator
 from ..model.plant import Plant
+from ..simulation.integrator import VIOLATION, integrator
 
 KIND = "trace"
 VERSION = 2  # version 1 has no readings, since its sensors were perfect

@@ -14,8 +14,8 @@ import numpy as np
 
 from .._support import choice, require, whole
 from ..files import PathLike
-from ..progress import bar
 from ..simulation import Attack
+from ..synthesis.progress import bar
 from .checkpoints import ALGORITHMS, Settings, load_checkpoint, save_checkpoint
 from .episodes import Scenario
 from .identity import identify, package_digest

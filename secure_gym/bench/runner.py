@@ -16,15 +16,15 @@ from ..attackers.training import training_steps_of
 from ..certificate import Certificate
 from ..errors import InputError
 from ..files import PathLike, header
-from ..model.loading import load_plant
 from ..model.plant import Plant
-from ..progress import bar
+from ..model.readers.loading import load_plant
 from ..shields import certificate_for
 from ..shields.registry import check_name
 from ..simulation import Simulator
 from ..simulation.sensors import SensorAttack
 from ..simulation.signals import DISTURBANCES
-from ..store import read_claim
+from ..synthesis.progress import bar
+from ..synthesis.store import read_claim
 from .archive import Slot, versions
 from .cell import Cell, Label
 from .cluster import WORKER_TIMEOUT, run_on_cluster

@@ -13,12 +13,12 @@ from ..attackers.training import DEFAULT_STEPS
 from ..bench.cluster import WORKER_TIMEOUT
 from ..bench.runner import DEFAULT_ATTACKERS, DEFAULT_SHIELDS
 from ..envs.roles import CONTROLLERS
+from ..families.barriers.search.verification import BUDGET, PROVERS
 from ..shields import SHIELDS
 from ..simulation import ATTACKS
 from ..simulation.sensors import SENSOR_ATTACKS
 from ..simulation.signals import DISTURBANCES
 from ..synthesis.request import FAMILIES
-from ..verification import BUDGET, PROVERS
 from . import attacking, benchmarking, proving, showcase, simulating, values
 from .output import Result
 

@@ -5,14 +5,16 @@ from argparse import Namespace
 from collections.abc import Iterator
 from typing import Any
 
-from .. import store, synthesis, verification
+from .. import synthesis
 from ..checker import Verdict
 from ..errors import SynthesisError
+from ..families.barriers.search import verification
 from ..model.checks import describe
-from ..model.loading import load_plant
 from ..model.plant import Plant
+from ..model.readers.loading import load_plant
 from ..plants import BUILT_IN
 from ..shields import certificate_for
+from ..synthesis import store
 from .output import FAILURE, SUCCESS, Result, numbers, paragraphs, table, target, terms, volume
 from .reading import chosen_plant, given, refuse
 

@@ -7,8 +7,8 @@ from ..attackers import Scenario
 from ..attackers.players import resolve_controller, resolve_sensor_attack
 from ..errors import InputError
 from ..files import PathLike
-from ..model.loading import load_plant
 from ..model.plant import Plant
+from ..model.readers.loading import load_plant
 from ..plants import BUILT_IN
 from ..shields import certificate_for
 from ..shields.registry import check_name

@@ -6,7 +6,7 @@ from typing import Any
 from .._support import require, whole
 from ..attackers import Scenario, run_attacker
 from ..files import write_json
-from ..model.loading import load_plant
+from ..model.readers.loading import load_plant
 from ..shields import CertifiedShield, Shield
 from ..synthesis import synthesize
 from .attacking import scores

@@ -9,9 +9,9 @@ import numpy as np
 from .._support import Array, choice
 from ..certificate import Certificate
 from ..errors import InputError
-from ..model.integrator import VIOLATION
 from ..shields import Shield
 from ..shields.base import STATUSES
+from ..simulation.integrator import VIOLATION
 from ..simulation.observations import action_space
 from . import setup
 from .rendering import Renderer, choose_plane

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from .._support import Array, brief, choice, floats
 from ..errors import InputError
 from ..model.plant import Plant
-from ..policies import Player, is_policy, load_policy
+from ..policies.policy import Player, is_policy, load_policy
 from ..shields import ClfCbfController, LqrController, Shield
 from ..shields.controllers import Controller, HostileController, IdleController
 from ..simulation import Simulator

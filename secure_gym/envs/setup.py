@@ -12,9 +12,9 @@ from .._support import choice
 from ..certificate import Certificate
 from ..errors import InputError
 from ..files import PathLike
-from ..model import builders
-from ..model.loading import load_plant
 from ..model.plant import Plant
+from ..model.readers import builders
+from ..model.readers.loading import load_plant
 from ..plants import BUILT_IN
 from ..shields import certificate_for, make_shield
 from ..simulation import Simulator

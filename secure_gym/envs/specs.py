@@ -20,9 +20,9 @@ from ..certificate import Certificate
 from ..errors import InputError
 from ..files import write_json
 from ..model.plant import Plant
-from ..policies import is_sb3_model, load_policy
+from ..policies.policy import is_sb3_model, load_policy
 from ..simulation import Attack, Goal, SensorAttack
-from ..store import load_certificate
+from ..synthesis.store import load_certificate
 
 
 def copyable(arguments: Mapping[str, Any]) -> dict[str, Any]:

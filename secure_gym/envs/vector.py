@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from .._support import Array, choice, floats, whole
 from ..errors import InputError
-from ..model.integrator import VIOLATION
 from ..shields.base import STATUS_ARRAY
+from ..simulation.integrator import VIOLATION
 from ..simulation.observations import action_space
 from ..simulation.seeding import KEY_LIMIT
 from . import setup

@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from .._support import Array
 from ..errors import InputError
-from ..model.integrator import VIOLATION
-from ..policies import PolicyLike
+from ..policies.policy import PolicyLike
 from ..simulation import Attack
+from ..simulation.integrator import VIOLATION
 from .roles import CRASH, Defender, attacker_reward, users_reward
 from .vector import Outcome, VectorPlantEnv
 

@@ -13,7 +13,7 @@ from ..algebra.parser import parse_inequality
 from ..algebra.tape import Tape, constant
 from ..errors import PlantError
 from . import checks, spec
-from .extent import linear_walls
+from .defaults.extent import linear_walls
 from .geometry import is_convex
 from .spec import Table
 

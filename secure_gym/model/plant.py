@@ -24,10 +24,11 @@ from ..algebra.parser import parse
 from ..algebra.tape import Jacobian, Tape
 from ..errors import InputError, PlantError
 from ..files import digest
-from . import builders, spec
-from .completion import complete
+from . import spec
+from .defaults.completion import complete
+from .defaults.operating_point import is_near_rest
 from .equations import read_equations
-from .operating_point import is_near_rest
+from .readers import builders
 from .region import Region
 from .spec import Table
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..attackers import Rollout, Scenario, rollout
 from ..certificate import Certificate
-from ..model.loading import load_plant
 from ..model.plant import Plant
+from ..model.readers.loading import load_plant
 from ..shields import CertifiedShield
 from ..simulation import Attack
 from ..synthesis import synthesize

@@ -13,15 +13,15 @@ from .._support import Array, positive, whole
 from ..algebra import expr as e
 from ..algebra.enclosure import Enclosure
 from ..errors import InputError
+from ..families.barriers.search.shapes import read_barrier
+from ..families.barriers.search.verification import BUDGET
 from ..model.checks import describe
 from ..model.plant import Plant
 from ..model.region import Region, unit
 from ..proofs.boxes import cover
-from ..proofs.conditions import Row, StepTest
 from ..proofs.containment import confined
 from ..proofs.ellipsoids import roundness
-from ..search.shapes import read_barrier
-from ..verification import BUDGET
+from ..proofs.step_test import Row, StepTest
 from .scope import compact_plant
 
 MAX_BYTES = 2 * 2**30

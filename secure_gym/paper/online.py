@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from ..attackers import Rollout, Scenario, rollout
 from ..certificate import Certificate
-from ..model.loading import load_plant
 from ..model.plant import Plant
+from ..model.readers.loading import load_plant
 from ..model.region import Region
 from ..shields import ClfCbfController, certificate_for
 from ..simulation import Attack

@@ -1,8 +1,8 @@
 """The plants that the paper's results are about."""
 
 from ..errors import InputError
-from ..model.loading import load_plant
 from ..model.plant import Plant
+from ..model.readers.loading import load_plant
 
 
 def _refuse(plant: Plant, departures: dict[str, bool]) -> None:

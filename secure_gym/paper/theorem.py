@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from .._support import Array, floats
 from ..algebra.tape import Tape
 from ..errors import InputError
+from ..families.barriers.search.shapes import read_barrier
+from ..families.barriers.search.verification import BUDGET, Verdict, verify
 from ..model.plant import Plant
 from ..model.region import Region
 from ..proofs import containment
-from ..search.shapes import read_barrier
-from ..verification import BUDGET, Verdict, verify
 from .blackbox import BlackBox
 from .constants import ROUND_UP, barrier_gradient, black_box_constants, lie_derivatives, proved_constants
 from .mesh import Mesh, check_size, proved_extent, sublevel_set, triangulate

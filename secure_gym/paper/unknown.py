@@ -18,12 +18,12 @@ from tqdm import tqdm
 from .._support import Array, choice, suggest, whole
 from ..certificate import Certificate
 from ..errors import InputError, SynthesisError
+from ..families.barriers.search.designer import Designer
+from ..families.barriers.search.lmi import Search
+from ..families.barriers.search.shapes import Candidate, ellipsoid
 from ..model.plant import Plant
-from ..progress import bar
-from ..search.lmi import Search
-from ..search.shapes import Candidate, ellipsoid
 from ..synthesis import synthesize
-from ..synthesis.designer import Designer
+from ..synthesis.progress import bar
 from .algorithm import Algorithm1Result, algorithm1, schedule, shrinking_bounds, until_success
 from .scope import covered_plant
 

@@ -5,9 +5,9 @@ A certificate that an id was released with must never change, so a file that exi
 
 import sys
 
-from ..model.loading import load_plant
-from ..store import ship, shipped
+from ..model.readers.loading import load_plant
 from ..synthesis import synthesize
+from ..synthesis.store import ship, shipped
 from . import FOLDER
 
 _RICHEST_DEGREE = 8

@@ -116,6 +116,13 @@ def spectral_norms(matrices: Array, squarings: int = _SQUARINGS) -> Array:
     return bound * UP + np.sqrt(TINY)
 
 
+def is_frame(matrix: Array, n: int) -> bool:
+    """Whether it is n by n, finite and lower triangular, with a positive diagonal."""
+    if matrix.shape != (n, n) or not np.isfinite(matrix).all():
+        return False
+    return bool((np.diag(matrix) > 0).all() and not np.triu(matrix, 1).any())
+
+
 def inverse(matrix: Array) -> Ball:
     """Of a lower-triangular matrix. With G·matrix = I - R, the inverse is (I + R + R² + ...)G (Lemma 8)."""
     from scipy.linalg import solve_triangular

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import clock
-from .._jit import helper, kernel
+from .._compile.jit import helper, kernel
 from .._support import Array, cores
 from ..algebra.enclosure import DRIFT, HI, LO, MID, REST, SLOPES, Enclosure, enclose
 from ..algebra.rows import least
-from .conditions import TOLERANCE, StepTest
+from .step_test import TOLERANCE, StepTest
 
 _SMALLEST = 1e-7  # the side, in y, of a box that is not worth halving
 _PAD = 1e-13  # relative; far more than the rounding of the few hundred operations in one bound

@@ -11,8 +11,8 @@ from ..algebra.expr import Expr
 from ..model.plant import Plant
 from ..model.region import Region
 from .boxes import Cover, cover
-from .conditions import Row, StepTest
 from .exact import implies
+from .step_test import Row, StepTest
 
 
 def _homogenise(root: Expr, t: Expr) -> Expr:

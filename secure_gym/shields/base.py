@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._jit import kernel
+from .._compile.jit import kernel
 from .._support import Array, floats
 from ..certificate import Certificate
 from ..errors import InputError

@@ -10,10 +10,10 @@ from ..algebra import expr as e
 from ..algebra.expr import Expr, Term
 from ..certificate import Certificate
 from ..errors import InputError
+from ..families.barriers.check.conditions import Game, scaled_box
 from ..model.plant import Plant
 from ..model.region import Region
-from ..model.regulator import regulator
-from ..proofs.conditions import Game, scaled_box
+from ..solvers.regulator import regulator
 from .base import FAILED, MODIFIED, Shield
 from .program import QuadraticProgram
 

@@ -5,11 +5,11 @@ from numpy.typing import ArrayLike
 
 from .._support import DOUBLE, Array
 from ..certificate import Certificate
+from ..families.barriers.accept import RowFilter
 from ..files import PathLike
 from ..model.region import Region
 from ..monitor import OUTSIDE, UNMONITORED
-from ..proofs.row_filter import RowFilter
-from ..store import held_certificate
+from ..synthesis.store import held_certificate
 from .base import STATUSES, Filtered
 from .filtering import FilterShield
 

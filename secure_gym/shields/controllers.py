@@ -11,7 +11,7 @@ from ..algebra.expr import Term
 from ..algebra.tape import Tape
 from ..model.plant import Plant
 from ..model.region import Region
-from ..model.regulator import Regulator, regulator
+from ..solvers.regulator import Regulator, regulator
 from .baselines import SLACK_LIMIT, natural_rate, paper_rows
 from .program import QuadraticProgram
 

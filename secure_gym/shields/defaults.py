@@ -4,8 +4,8 @@ from ..certificate import Certificate
 from ..errors import InputError
 from ..files import PathLike
 from ..model.plant import Plant
-from ..store import held_certificate, shipped
 from ..synthesis import synthesize
+from ..synthesis.store import held_certificate, shipped
 
 
 def certificate_for(plant: Plant, certificate: Certificate | PathLike | None = None) -> Certificate:

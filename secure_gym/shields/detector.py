@@ -3,7 +3,6 @@
 import numpy as np
 
 from .._support import Array, positive
-from ..model.integrator import integrator
 from ..model.plant import Plant
 from ..model.region import directions
 
@@ -65,6 +64,8 @@ class ResidualDetector:
             states: Rows of states, in the plant's units.
             inputs: A row of all inputs for each.
         """
+        from ..simulation.integrator import integrator  # the simulator imports the shields
+
         return integrator(self.plant)(states, inputs, np.zeros_like(states))[0]
 
     def residual(self, states: Array, predicted: Array) -> Array:

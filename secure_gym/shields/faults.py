@@ -4,11 +4,11 @@ from dataclasses import replace
 
 from .._support import Array
 from ..certificate import Certificate
+from ..families.barriers.accept import RowFilter
+from ..families.barriers.check import conditions
+from ..families.barriers.check.game import Game
 from ..model.region import Region
-from ..proofs import conditions
 from ..proofs.claim import Claim, Evidence, Filter
-from ..proofs.game import Game
-from ..proofs.row_filter import RowFilter
 from .base import Shield
 from .certified import defended_region
 from .filtering import FilterShield

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._support import Array
+from ..families.barriers.accept import AIM
 from ..proofs.claim import Claim, Evidence, Filter
 from ..proofs.delay import DelayLine
-from ..proofs.row_filter import AIM
 from .base import Shield
 
 
@@ -28,7 +28,7 @@ class FilterShield(Shield):
         self.solver = solver
         self.online = self._build(claim, evidence, bound)
         if solver != "compiled":
-            from .reference import check_solver
+            from ..solvers.back_ends import check_solver
 
             check_solver(solver)
             self.rows(claim.region.centre[None])  # a test that has no rows says so now
@@ -75,7 +75,7 @@ class FilterShield(Shield):
             self._delay.push(inputs)
 
     def _propose(self, states: Array, commands: Array, inputs: Array, status: Array) -> None:
-        from .reference import project
+        from ..solvers.back_ends import project
 
         secure = self.plant.secure
         lo, hi = self.online.box

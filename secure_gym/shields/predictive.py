@@ -14,7 +14,7 @@ from ..algebra.tape import Tape
 from ..certificate import Certificate
 from ..errors import InputError
 from ..model.plant import Plant
-from ..model.regulator import regulator, scaled_model
+from ..solvers.regulator import regulator, scaled_model
 from .base import FAILED, MODIFIED, Shield
 
 _TIME_CONSTANTS = 2.0  # of the regulated plant's slowest mode: the default horizon

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._jit import kernel
+from .._compile.jit import kernel
 from .._support import Array
 from ..algebra import expr as e
 from ..algebra.expr import Term
-from ..algebra.projection import project, workspace
 from ..algebra.rows import gather, highest, least
 from ..algebra.tape import BLOCK, Tape, load, registers, run
+from ..solvers.projection import project, workspace
 
 _INFEASIBLE_ACCURACY = 0.05  # where no point meets the rows, one within this share of the least excess will do
 

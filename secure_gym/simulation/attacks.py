@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from .._support import Array, brief, choice, floats, positive, whole
 from ..errors import InputError
 from ..model.plant import Plant
-from ..policies import Policy, PolicyLike, is_policy, is_sb3_model, load_policy
+from ..policies.policy import Policy, PolicyLike, is_policy, is_sb3_model, load_policy
 from ..shields import ResidualDetector, Shield
 from .signals import AGENT, ATTACKS, DELAY, FREEZE, GREEDY, NONE, REPLAY, STEALTHY, Channel, Settings
 

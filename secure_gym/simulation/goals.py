@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._compile.simd import Number, Routine, Row, select
 from .._support import Array, brief, choice, floats, positive
 from ..errors import InputError
 from ..model.plant import Plant
-from ..simd import Number, Routine, Row, select
 from .observations import limited, wrapped
 from .starts import MAX_DRAWS
 

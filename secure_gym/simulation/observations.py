@@ -3,8 +3,8 @@
 import numpy as np
 from gymnasium.spaces import Box
 
+from .._compile.simd import Number, Row, Value, clip, only_if, select
 from ..model.plant import Plant
-from ..simd import Number, Row, Value, clip, only_if, select
 
 OBSERVATION_LIMIT = 2.0  # twice the extent of the plant's domain
 EFFORT_WEIGHT = 0.1  # of the inputs in the control cost, against the states

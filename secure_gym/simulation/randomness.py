@@ -5,8 +5,8 @@ So an episode is the same alone or in a batch, on any number of threads, and aft
 
 import numpy as np
 
+from .._compile.simd import Number, Routine, Row, Value
 from .._support import Array
-from ..simd import Number, Routine, Row, Value
 
 # Each use has 256 slots in a step, which is more than a plant has states or inputs.
 START_SLOT = 0

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from .._compile.simd import Number, Row, Value, clip, larger, select
 from .._support import Array
 from ..algebra.tape import Tape
-from ..simd import Number, Row, Value, clip, larger, select
 from .randomness import SENSOR_SLOT, uniform
 from .signals import Moment, Settings, nearest_surface
 

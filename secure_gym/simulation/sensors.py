@@ -10,12 +10,12 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
+from .._compile.simd import Routine
 from .._support import Array, brief, choice, floats, whole
 from ..errors import InputError
 from ..model.plant import Plant
 from ..model.region import Region
-from ..policies import Player, PolicyLike
-from ..simd import Routine
+from ..policies.policy import Player, PolicyLike
 from .attacks import ByNameOrPolicy, Script, check_keys
 from .observations import action_space
 from .readings import GREEDY, NONE, POLICY, RANDOM, SENSOR_ATTACKS, read

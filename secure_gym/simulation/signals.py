@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._compile.simd import Number, Row, Value, clip, larger, select, smaller
 from .._support import Array
 from ..algebra.tape import Tape
 from ..algebra.unrolled import evaluate
 from ..model.plant import Plant
-from ..simd import Number, Row, Value, clip, larger, select, smaller
 from .randomness import ATTACK_SLOT, NOISE_SLOT, START_SLOT, uniform
 
 ATTACKS = (

@@ -10,18 +10,18 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._compile.simd import Routine
 from .._support import Array, choice, cores, floats, whole
 from ..certificate import Certificate
 from ..errors import InputError
-from ..model.integrator import integrator
 from ..model.plant import Plant
 from ..model.sets import StateSet
-from ..policies import Player
+from ..policies.policy import Player
 from ..shields import Shield
 from ..shields.custom import CustomShield, own_copy
-from ..simd import Routine
 from .attacks import Attack, Script
 from .goals import ENTRIES_PER_STATE, GoalLike, GoalTask, make_goal
+from .integrator import integrator
 from .lanes import Lanes, check_memory, make_lanes
 from .observations import action_space, observation_space, observe, show
 from .randomness import next_rays

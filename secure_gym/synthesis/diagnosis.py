@@ -10,8 +10,9 @@ from .._support import Array
 from ..algebra.tape import Tape
 from ..checker import check
 from ..errors import InputError, SynthesisError
+from ..families.cells.search import refinement as cells
+from ..families.polytopes import search as polytopes
 from ..model.plant import Plant
-from ..search import cells, polytopes
 from .obstructions import obstruction
 from .strategies import BREAKDOWNS
 

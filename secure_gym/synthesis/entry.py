@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 from numpy.typing import ArrayLike
 
-from .. import store
 from ..certificate import Certificate
-from ..model.loading import load_plant
 from ..model.plant import Plant
-from ..progress import bar
+from ..model.readers.loading import load_plant
 from ..proofs import record
+from . import store
+from .progress import bar
 from .request import Request, log
 
 

@@ -9,9 +9,9 @@ from .._support import Array, whole
 from ..certificate import Certificate
 from ..checker import check
 from ..errors import InputError, SynthesisError
-from ..model.loading import load_plant
 from ..model.plant import Plant
-from ..progress import bar
+from ..model.readers.loading import load_plant
+from .progress import bar
 from .request import Request
 
 _LEAST_SHARE = 1e-5

@@ -8,7 +8,7 @@ import numpy as np
 from .._support import Array
 from ..algebra.tape import Tape
 from ..model.plant import Plant
-from ..model.regulator import scaled_model
+from ..solvers.regulator import scaled_model
 
 _ROUNDING = 1e-9  # relative: what is smaller is taken for zero
 _CLEAR = 1.001  # the factor by which a condition must fail

@@ -10,7 +10,7 @@ from .. import clock
 from .._support import Array
 from ..certificate import Certificate
 from ..model.plant import Plant
-from ..progress import Meter
+from .progress import Meter
 from .strategies import BREAKDOWNS, Cells, Polytopes, Strategy, WholeSafeSet
 
 _WORTH_A_PROOF = 0.015  # gain in log volume

@@ -15,8 +15,8 @@ from threadpoolctl import threadpool_limits
 from .. import clock
 from .._support import choice, positive, whole
 from ..errors import InputError
+from ..families.barriers.search.verification import MAX_BOX_STATES, PROVERS
 from ..model.plant import Plant
-from ..verification import MAX_BOX_STATES, PROVERS
 
 GRADED_FAMILIES = ("cuts", "polynomial")  # those that take a degree
 FAMILIES = (*GRADED_FAMILIES, "ellipsoid", "polytope", "braking", "cells", "union")

@@ -7,13 +7,13 @@ from .. import clock
 from .._support import Array
 from ..certificate import Certificate
 from ..errors import SynthesisError
-from ..progress import Meter
-from ..search.polytopes.ladder import direction
-from ..search.shapes import read_barrier
-from ..verification import MAX_BOX_STATES
-from .designer import Designer
+from ..families.barriers.search.designer import Designer
+from ..families.barriers.search.shapes import read_barrier
+from ..families.barriers.search.verification import MAX_BOX_STATES
+from ..families.polytopes.search.ladder import direction
 from .diagnosis import not_found, refuse_if_impossible
 from .portfolio import Portfolio
+from .progress import Meter
 from .request import Request, log
 from .strategies import STRATEGIES
 

@@ -18,17 +18,19 @@ from .. import clock
 from .._support import Array
 from ..certificate import Certificate
 from ..checker import Verdict, check
+from ..families.barriers.search import shapes
+from ..families.barriers.search.braking import BrakingSets
+from ..families.barriers.search.counterexamples import fails_on_samples
+from ..families.barriers.search.designer import Designer
+from ..families.barriers.search.verification import BUDGET, MAX_BOX_STATES, decide
+from ..families.cells.search import refinement as cells
+from ..families.polytopes.search import Ladder
+from ..families.unions.search import pieces as unions
 from ..model.plant import Plant
 from ..model.region import log_ball
-from ..model.regulator import scaled_model
 from ..proofs.claim import Unproved
 from ..proofs.submission import Submission
-from ..search import cells, shapes, unions
-from ..search.braking import BrakingSets
-from ..search.counterexamples import fails_on_samples
-from ..search.polytopes import Ladder
-from ..verification import BUDGET, MAX_BOX_STATES, decide
-from .designer import Designer
+from ..solvers.regulator import scaled_model
 
 Tick = Callable[[], None]
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._support import Array
 from ..errors import InputError
-from ..model.builders import select
+from ..model.readers.builders import select
 from ..simulation import Attack, Simulator
 from .foreign import ForeignAttack
 from .stage import Stage

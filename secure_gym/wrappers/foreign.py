@@ -11,11 +11,11 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._compile.simd import Routine
 from .._support import Array, brief, floats
 from ..envs.setup import FAR_ACTION
 from ..errors import InputError
-from ..preprocessing import layers
-from ..simd import Routine
+from ..policies.preprocessing import layers
 from ..simulation import Attack
 from ..simulation.attacks import Script
 from ..simulation.seeding import KEY_LIMIT

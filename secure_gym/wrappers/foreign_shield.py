@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from .._support import Array, brief, choice, floats, vector
 from ..errors import InputError
-from ..model.integrator import VIOLATION, integrator
 from ..model.plant import Plant
 from ..shields import Shield, Status
+from ..simulation.integrator import VIOLATION, integrator
 
 _SINGLE_PRECISION = 1e-6  # relative: a few roundings of a float32, in which many environments work
 _MODEL_TOLERANCE = 1e-5  # of a state's scale: above float32 rounding and the integrator's error, below any real fault

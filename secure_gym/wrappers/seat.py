@@ -7,8 +7,8 @@ import numpy as np
 
 from .._support import Array
 from ..envs import PlantEnv
-from ..policies import Player, Policy, above
-from ..preprocessing import layers, to_rows
+from ..policies.policy import Player, Policy, above
+from ..policies.preprocessing import layers, to_rows
 
 _ONLY_LANE = np.zeros(1, int)
 

@@ -15,7 +15,7 @@ from ..envs.specs import read_certificate
 from ..errors import InputError
 from ..shields import Shield, make_shield
 from ..shields.custom import own_copy
-from ..store import load_certificate
+from ..synthesis.store import load_certificate
 from .foreign import ForeignPath
 from .foreign_shield import ForeignShield
 from .stage import Stage

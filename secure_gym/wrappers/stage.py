@@ -10,7 +10,7 @@ from .._support import Array, brief
 from ..envs import PlantEnv
 from ..envs.specs import PortableSpec
 from ..errors import InputError
-from ..preprocessing import changes_actions, layers
+from ..policies.preprocessing import changes_actions, layers
 from ..simulation import Simulator
 from .foreign import ForeignPath
 

@@ -1,0 +1,161 @@
+"""Any set of smooth barrier functions, proved by branch and bound."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ...._frozen import Immutable, frozen
+from ...._support import Array, floats
+from ....errors import InputError
+from ....model.plant import Plant
+from ....model.region import Region
+from ....proofs import containment
+from ....proofs.boxes import Cover, cover
+from ....proofs.claim import BetweenSteps, Claim, Proof, Table, Unproved
+from ....proofs.sensor import Box
+from ....proofs.step_test import Row, StepTest
+from ..accept import RowFilter
+from . import conditions, coupled
+from .game import Game
+from .shape import Candidate, smooth_region
+
+_BEYOND_THE_DOMAIN = 1.1  # a box this much wider than the domain's has the margin that a proof needs
+
+
+@dataclass(eq=False)
+class BarrierEvidence(Immutable):
+    """A `box` in y that holds the set, and a row of `conditions.Constants` per surface.
+
+    A search need offer neither. The check finds both, and replaces what it was given. `coupled` chooses the form of
+    Lemma 2.
+    """
+
+    box: Array | None = None
+    constants: Array | None = None
+    coupled: bool = False
+
+    prover: ClassVar[str] = "boxes"
+    shape_type: ClassVar[type] = Candidate
+    between_steps: ClassVar[BetweenSteps] = "set"
+
+    def __post_init__(self) -> None:
+        self.box = None if self.box is None else frozen(self.box, np.float64)
+        self.constants = None if self.constants is None else frozen(self.constants, np.float64)
+        if not isinstance(self.coupled, bool):
+            raise InputError("coupled: expected true or false")
+        self._seal()
+
+    @property
+    def first_version(self) -> int:
+        return 2 if self.coupled else 1
+
+    @classmethod
+    def read(cls, table: Table, plant: Plant) -> tuple[Candidate, BarrierEvidence]:
+        stored = table["evidence"]
+        box, constants = (floats(stored[key], key) if key in stored else None for key in ("box", "remainders"))
+        return Candidate.read(table, plant), cls(box, constants, stored.get("coupled", False))
+
+    def to_dict(self) -> dict[str, Any]:
+        parts = {"box": self.box, "remainders": self.constants}
+        arrays = {key: part.tolist() for key, part in parts.items() if part is not None}
+        return arrays | ({"coupled": True} if self.coupled else {})
+
+    def check(self, claim: Claim, budget: int) -> Proof:
+        """Lemma 7 for the set, and Lemma 6 for the test of Lemma 1, 4 or 12."""
+        plant = claim.plant
+        region = smooth_region(claim)
+        if self.coupled and not coupled.applies(plant):
+            raise Unproved(
+                f"the coupled bound needs smooth dynamics and at most {coupled.MOST_ATTACKED} attacked inputs"
+            )
+        ledger = _Ledger(region, budget)
+        box = _bounding_box(plant, region, ledger)
+        limits = containment.unsettled_limits(region, plant)
+        ledger.require(
+            containment.contained(region, limits, *box, ledger.left), "that the set lies inside the safe set"
+        )
+
+        game = Game.at(plant, claim.bound)
+        held = not claim.continuous and len(plant.secure) > 0
+        noisy = plant.perfect_sensor is not plant
+        constants = conditions.step_constants(plant, claim.bound, region, box) if held or noisy else None
+        if constants is not None and not np.isfinite(constants).all():
+            raise Unproved("the barrier or the dynamics have unbounded derivatives in the set", boxes=ledger.spent)
+        if held and constants is not None:
+            test = conditions.held_test(game, region.scaled, constants, self.coupled)
+            readings = conditions.sensor_error(plant, claim.bound, region, box)[1] if noisy else box
+            result = cover(_whitened(test, region), *readings, ledger.left, online=True)
+            ledger.require(result, f"invariance with inputs held for {plant.dt:g} s")
+        else:
+            test = conditions.continuous_test(game, region.scaled, plant.dt)
+            ledger.require(cover(_whitened(test, region), *box, ledger.left, edge_only=True), "invariance")
+        return Proof(
+            BarrierEvidence(np.array(box), constants, self.coupled),
+            f"by branch and bound over {ledger.spent} boxes",
+            ledger.spent,
+        )
+
+    def step_test(self, claim: Claim, bound: Array) -> StepTest:
+        """Lemmas 1, 4 and 12."""
+        plant = claim.plant
+        region = smooth_region(claim)
+        proved = bool((bound <= claim.bound).all())
+        if proved and not len(plant.secure):  # nothing to choose: the monitor's clamp is the whole shield
+            exact = self.constants is None
+            return StepTest(
+                region.scaled if exact else conditions.readings(region.scaled, np.asarray(self.constants)), []
+            )
+        if proved and self.constants is not None:
+            return conditions.held_test(Game.at(plant, claim.bound), region.scaled, self.constants, self.coupled)
+        assert self.box is not None, "the check fills it in"
+        constants = conditions.step_constants(plant, bound, region, (self.box[0], self.box[1]))
+        return conditions.held_test(Game.at(plant, bound), region.scaled, constants, self.coupled)
+
+    def filter(self, claim: Claim, limits: Array, bound: Array) -> RowFilter:
+        return RowFilter(claim.plant, self.step_test(claim, bound), limits)
+
+
+class _Ledger:
+    """Counts the boxes of one proof against its budget."""
+
+    def __init__(self, region: Region, budget: int) -> None:
+        self.region = region
+        self.budget = budget
+        self.spent = 0
+
+    @property
+    def left(self) -> int:
+        return self.budget - self.spent
+
+    def require(self, result: Cover, statement: str) -> None:
+        self.spent += result.boxes
+        if result.proved:
+            return
+        if result.stuck is None:
+            raise Unproved(f"the budget of {self.budget} boxes ran out while proving {statement}", boxes=self.spent)
+        state = self.region.centre + self.region.frame @ result.stuck
+        raise Unproved(f"there is no margin left to prove {statement}", state, self.spent)
+
+
+def _bounding_box(plant: Plant, region: Region, ledger: _Ledger) -> Box:
+    """A box in y that is proved to hold the set (Lemma 7)."""
+    box = region.extent
+    result = containment.confined(region, *box, ledger.left)
+    if not result.proved:  # rays from the centre may have missed a part
+        corners = np.abs(np.linalg.inv(region.frame)) @ np.abs(np.array(plant.box) - region.centre).max(axis=0)
+        box = -_BEYOND_THE_DOMAIN * corners, _BEYOND_THE_DOMAIN * corners
+        result = containment.confined(region, *box, ledger.left)
+    ledger.require(result, "that the set is bounded")
+    return box
+
+
+def _whitened(test: StepTest, region: Region) -> StepTest:
+    """The same test, of y."""
+    parts = [part for row in test.rows for part in (row.constant, *row.linear, *row.square)]
+    new = iter(region.whiten([*test.surfaces, *parts]))
+    surfaces = [next(new) for _ in test.surfaces]
+    rows = [Row(r.owner, next(new), [next(new) for _ in r.linear], [next(new) for _ in r.square]) for r in test.rows]
+    return replace(test, surfaces=surfaces, rows=rows)

@@ -1,0 +1,195 @@
+"""An ellipsoid that a linear law keeps, with the nonlinear part as a disturbance, proved by matrix inequalities.
+
+The ball is convex, so a whole step is safe if both ends of its segment (`matrix.Step`) lie a little inside it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ...._frozen import Immutable, frozen
+from ...._support import Array, floats
+from ....algebra import expr as e
+from ....algebra.enclosure import DRIFT, HI, LO, Enclosure
+from ....algebra.expr import Expr
+from ....model.plant import Plant
+from ....model.region import Region
+from ....proofs.balls import UP, Ball, inverse
+from ....proofs.claim import BetweenSteps, Claim, Proof, Table, Unproved
+from ....proofs.containment import required_limits
+from ....proofs.ellipsoids import extents, roundness, satisfies
+from ....proofs.sensor import reading_error
+from ....proofs.step_test import TOLERANCE, Row, StepTest
+from ..accept import RowFilter
+from .game import scaled_box
+from .matrix import Step, input_box, linearisation_error
+from .shape import Candidate, smooth_region
+
+_SLACK = 1e-9  # left for rounding when the multipliers' matrix is factored
+_SUM_ROUNDING = 1e-14  # of a few dozen numbers that are at most 1
+_ROW_ROUNDING = 1e-13  # relative, of a row evaluated at an input
+
+
+@dataclass(eq=False)
+class Law(Immutable):
+    """v = gain @ y, for steps of up to `step` seconds. Secure inputs keep within the share `authority` of their reach.
+
+    `weights` holds the multipliers τ for the generators of both ends, in the order of `Step.generators`; a zero
+    moves a generator into the deviation.
+    """
+
+    gain: Array
+    authority: float
+    weights: tuple[Array, Array]
+    step: float
+
+    prover: ClassVar[str] = "matrix"
+    shape_type: ClassVar[type] = Candidate
+    between_steps: ClassVar[BetweenSteps] = "set"
+    first_version: ClassVar[int] = 1
+
+    def __post_init__(self) -> None:
+        self.gain = frozen(self.gain, np.float64)
+        self.authority = float(self.authority)
+        self.weights = frozen(self.weights[0], np.float64), frozen(self.weights[1], np.float64)
+        self.step = float(self.step)
+        self._seal()
+
+    @classmethod
+    def read(cls, table: Table, plant: Plant) -> tuple[Candidate, Law]:
+        stored = table["evidence"]
+        first, second = (floats(part, "weights") for part in stored["weights"])
+        gain = floats(stored["gain"], "gain").reshape(len(plant.secure), plant.n)
+        return Candidate.read(table, plant), cls(gain, stored["authority"], (first, second), stored["step"])
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "gain": self.gain.tolist(),
+            "authority": self.authority,
+            "weights": [part.tolist() for part in self.weights],
+            "step": self.step,
+        }
+
+    def check(self, claim: Claim, budget: int) -> Proof:
+        """Lemma 10 for invariance, and Lemma 7 for containment."""
+        plant = claim.plant
+        region = smooth_region(claim)
+        generators = len(plant.vulnerable) + 1 + plant.n
+        shapes = (self.gain.shape, self.weights[0].shape, self.weights[1].shape)
+        if shapes != ((len(plant.secure), plant.n), (generators,), (2 * generators,)) or not 0 <= self.authority <= 1:
+            raise Unproved("the law does not fit the plant")
+        if not self.step > 0 or (self.step < plant.dt and len(plant.secure) and not claim.continuous):
+            raise Unproved("the law is for a shorter dt")
+        with np.errstate(all="ignore"):  # an overflow gives inf or NaN, which fails a check
+            _step_test(plant, region, claim.bound, self, feasible=True)
+            radius = 1 + roundness(region)
+            if not all(satisfies(region, radius, limit) for limit in required_limits(plant)):
+                raise Unproved("the ellipsoid could not be shown to lie inside the safe set")
+        return Proof(self, "by matrix inequalities")
+
+    def step_test(self, claim: Claim, bound: Array) -> StepTest:
+        """Lemmas 10 and 13."""
+        plant = claim.plant
+        region = smooth_region(claim)
+        if (bound > claim.bound).any():  # the multipliers were tuned for the proved bound
+            zeros = (np.zeros_like(self.weights[0]), np.zeros_like(self.weights[1]))
+            return _step_test(plant, region, bound, replace(self, weights=zeros, step=plant.dt), feasible=False)
+        test = _step_test(plant, region, claim.bound, self, feasible=True)
+        return test if len(plant.secure) else StepTest(test.surfaces, [])  # the monitor's clamp is the whole shield
+
+    def filter(self, claim: Claim, limits: Array, bound: Array) -> RowFilter:
+        return RowFilter(claim.plant, self.step_test(claim, bound), limits)
+
+
+def _step_test(plant: Plant, region: Region, bound: Array, law: Law, *, feasible: bool) -> StepTest:
+    """An input that passes is safe. With `feasible`, prove that the law is always safe (Lemmas 10, 13)."""
+    radius = 1 + roundness(region)
+    if not np.isfinite(radius):
+        raise Unproved("the set is not an ellipsoid, or is too thin for double precision")
+    low, high = input_box(plant, bound, law.authority)
+    hull = extents(region, radius)
+    error = linearisation_error(plant, region.centre, np.r_[hull[0], low], np.r_[hull[1], high])
+    if not np.isfinite(error).all():
+        raise Unproved("the dynamics may be undefined in the ellipsoid's bounding box")
+
+    unframe = inverse(region.frame)
+    offsets = [x - c for x, c in zip(e.variables(plant.n), region.centre)]
+    y = [e.dot(row, offsets) for row in unframe.mid]
+    guess = [e.dot(row, y) for row in law.gain]
+    box = scaled_box(plant, low, high)
+
+    # A wrong reading misleads the law, which the plant feels as one more disturbance.
+    sensor = reading_error(plant, bound, hull)
+    misread = float(unframe.column_norms() @ sensor) * UP
+    misled = (law.gain @ Ball.of(unframe.mid)).size @ sensor * UP
+    if misread:
+        error = (error + np.abs(plant.jacobians(region.centre)[1] * plant.reach)[:, plant.secure] @ misled) * UP
+    used = (law.gain @ (unframe.mid @ Ball.of(region.frame))).T.column_norms() * radius * UP + misled
+    if feasible and (~(used <= np.minimum(-box[0], box[1])) & law.gain.any(axis=1)).any():
+        raise Unproved("the law exceeds an input limit")
+    step = Step(plant, region.centre, region.frame, bound, error, law.step)
+    if not np.isfinite(step.deviation):
+        raise Unproved("dt is too long for the plant's fastest mode")
+
+    rows = []
+    for k in range(2):
+        row, worst = _end(step, k, law, region.frame, radius, y, 0.0)
+        if misread:
+            row = _end(step, k, law, region.frame, radius + misread, y, misread)[0]
+        drift = _drift(region, radius + misread, row, guess)
+        if not np.isfinite(drift) or (feasible and not worst + 2 * drift < -4 * TOLERANCE):
+            raise Unproved("the law does not contract the ellipsoid by enough")
+        rows.append(Row(-1, row.constant + drift, row.linear, row.square))
+    surfaces = [e.total(part**2 for part in y) - (radius + misread) ** 2 - TOLERANCE] if misread else region.scaled
+    return StepTest(surfaces, rows, *box, guess, guess_is_safe=feasible and misread > 0)
+
+
+def _end(step: Step, k: int, law: Law, frame: Array, radius: float, y: list[Expr], misread: float) -> tuple[Row, float]:
+    """The row for one end at a reading that is up to `misread` off, and a bound on it under the law (Lemmas 10, 13)."""
+    n = len(y)
+    gain = law.gain
+    weights = law.weights[k]
+    kept = [g * tau**-0.5 for g, tau in zip(step.generators[k], weights, strict=True) if tau > 0]
+    deviation = step.deviation + sum(g.norm() for g, tau in zip(step.generators[k], weights) if not tau > 0)
+    spread = Ball.beside([Ball.of(np.zeros((n, 1))), *kept])
+    try:
+        root = np.linalg.cholesky((1 - _SLACK) * np.eye(n) - spread.mid @ spread.mid.T)
+    except np.linalg.LinAlgError:
+        raise Unproved("the attack and the disturbance outweigh their multipliers") from None
+    if not Ball.beside([Ball.of(root), spread]).norm() <= 1:
+        raise Unproved("the multipliers leave no margin for rounding")
+    exact = inverse(root) @ step.ends[k]
+
+    # The row is built from floats, so it pays for their distance from the exact matrices.
+    steer = exact.mid[:, n:]
+    closed = exact.mid[:, :n] + steer @ gain
+    seen = step.unframe.mid @ Ball.of(frame)
+    deviation += ((Ball.of(closed) - steer @ Ball.of(gain)) @ seen - exact[:, :n]).norm() * radius
+    deviation += (exact[:, n:] - steer).column_norms().sum() * UP + (radius - 1 - misread)
+    if misread:
+        deviation += step.ends[k][:, :n].norm() * misread * UP + _SUM_ROUNDING
+    offset = (weights[weights > 0].sum() - max(1 - deviation * UP, 0.0) ** 2) + _SUM_ROUNDING
+
+    # |closed·y + steer·(v - gain·y)|², with a diagonal bound on steerᵀsteer that is exact at the law.
+    square = (steer.T @ Ball.of(steer)).size.sum(axis=1) * UP
+    ends = [e.dot(row, y) for row in closed]
+    own = [e.dot(row, y) for row in gain]
+    slope = [2 * e.dot(column, ends) for column in steer.T]
+    constant = e.total(part**2 for part in ends) + e.dot(own, (q * v - a for q, v, a in zip(square, own, slope)))
+    linear = [a - 2 * q * v for a, q, v in zip(slope, square, own)]
+    row = Row(-1, constant + offset, linear, [e.lift(q) for q in square])
+    return row, ((closed @ seen).norm() * radius) ** 2 * UP + offset + _SUM_ROUNDING
+
+
+def _drift(region: Region, radius: float, row: Row, guess: list[Expr]) -> float:
+    """How much rounding can change the row, in its coefficients and through the guess (Lemma 5)."""
+    corner = np.full(region.n, radius)
+    count = 1 + 2 * len(guess)
+    roots = region.whiten([row.constant, *row.linear, *row.square, *guess])
+    forms = Enclosure(roots, region.n).forms(-corner, corner)
+    size = np.abs(forms[:count, [LO, HI]]).max(axis=1).sum()
+    guess_drift = forms[count:, DRIFT].max(initial=0)
+    return float((forms[:count, DRIFT].sum() + size * (_ROW_ROUNDING + 2 * guess_drift)) * UP)

@@ -1,0 +1,1 @@
+"""The search for barrier functions. It proposes, and the checker decides."""

@@ -1,0 +1,1 @@
+"""Sets of grid cells (Lemmas 24 to 28)."""

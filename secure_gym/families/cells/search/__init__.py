@@ -1,0 +1,1 @@
+"""The search for grid cells. It proposes, and the checker decides."""

@@ -1,0 +1,11 @@
+"""The families whose sets are of one piece of evidence. A new one is listed here, and can then join unions too."""
+
+from ..proofs.claim import Evidence
+from .barriers.check.boxes import BarrierEvidence
+from .barriers.check.ellipsoid import Law
+from .cells.check.evidence import CellEvidence
+from .polytopes.check.evidence import PolytopeEvidence
+
+SINGLE: dict[str, type[Evidence]] = {
+    family.prover: family for family in (BarrierEvidence, Law, PolytopeEvidence, CellEvidence)
+}

@@ -1,0 +1,1 @@
+"""Unions of proved sets (Lemma 29)."""

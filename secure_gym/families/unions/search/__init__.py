@@ -1,0 +1,1 @@
+"""The search for unions. It proposes, and the checker decides."""

@@ -1,0 +1,1 @@
+"""Choosing what a description leaves open. No proof relies on how it is chosen."""

@@ -1,0 +1,1 @@
+"""Plant descriptions from files, matrices and other libraries."""

@@ -1,0 +1,229 @@
+"""Plant descriptions from matrices, python-control systems and SymPy expressions."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._support import Array, brief, floats, positive, suggest
+from ...algebra.parser import FUNCTIONS, MAX_NESTING, NAME
+from ...errors import PlantError
+from ..spec import MAX_INPUTS, MAX_STATES, Table
+
+# The defaults of `linear` are those of the paper's example.
+DEFAULT_DT = 0.01
+DEFAULT_INPUT_LIMIT = 20
+DEFAULT_RADIUS = 1
+DEFAULT_DISTURBANCE = 0.1  # per second
+
+# The arguments of `linear` that matrix files and environments accept.
+LINEAR_KEYS = (
+    "A",
+    "B",
+    "vulnerable",
+    "input_limit",
+    "radius",
+    "state_limit",
+    "disturbance",
+    "dt",
+    "min_volume",
+    "measurement_error",
+    "delay",
+    "discrete",
+)
+
+
+def select(vulnerable: ArrayLike, inputs: Sequence[str]) -> list[int]:
+    """Input positions from names, positions counted from 0, or a boolean mask."""
+    entries = np.ravel(np.asarray(vulnerable, dtype=object)).tolist()
+    if entries and all(isinstance(entry, bool | np.bool_) for entry in entries):
+        if len(entries) != len(inputs):
+            raise PlantError(f"vulnerable: a mask needs one entry per input ({len(inputs)})")
+        return [index for index, entry in enumerate(entries) if entry]
+    for entry in entries:
+        if isinstance(entry, str) and entry not in inputs:
+            raise PlantError(f"vulnerable: unknown input {brief(entry)}; {suggest(entry, inputs)}")
+        if not isinstance(entry, str) and entry not in range(len(inputs)):
+            raise PlantError(f"vulnerable: {brief(entry)} is not an input position from 0 to {len(inputs) - 1}")
+    return sorted({inputs.index(entry) if isinstance(entry, str) else int(entry) for entry in entries})
+
+
+def finite(values: ArrayLike, key: str) -> Array:
+    """An array of finite numbers, from a sparse matrix too."""
+    try:
+        array = floats(values.toarray() if hasattr(values, "toarray") else values, key)
+    except ValueError as error:
+        raise PlantError(str(error)) from None
+    if not np.isfinite(array).all():
+        raise PlantError(f"{key}: has an entry that is NaN or infinite")
+    return array
+
+
+def ranges(limit: ArrayLike, count: int, key: str) -> list[list[float]]:
+    """(low, high) pairs from one symmetric limit, one per entry, or the pairs themselves."""
+    array = finite(limit, key)
+    if array.shape in ((), (count,)):
+        array = np.ones((count, 1)) * np.stack([-array, array], axis=-1)
+    if array.shape != (count, 2):
+        raise PlantError(f"{key}: expected one number, {count} numbers or {count} (low, high) pairs")
+    if not (array[:, 0] < array[:, 1]).all():
+        raise PlantError(f"{key}: each limit must be above zero, or each low below its high")
+    return list(array.tolist())
+
+
+def linear(
+    A: ArrayLike,
+    B: ArrayLike,
+    vulnerable: ArrayLike = (),
+    input_limit: ArrayLike | None = None,
+    radius: float | None = None,
+    disturbance: ArrayLike | None = None,
+    dt: float | None = None,
+    *,
+    state_limit: ArrayLike | None = None,
+    min_volume: float | None = None,
+    measurement_error: ArrayLike | Mapping[str, float] = 0,
+    delay: int = 0,
+    discrete: bool = False,
+    name: str = "linear",
+    states: Sequence[str] | None = None,
+    inputs: Sequence[str] | None = None,
+) -> Table:
+    """The description of x' = Ax + Bu + d. See `Plant.linear` for the arguments."""
+    A, B = _system(A, B)
+    n, m = B.shape
+    x = [f"x{i + 1}" for i in range(n)] if states is None else list(states)
+    u = [f"u{j + 1}" for j in range(m)] if inputs is None else list(inputs)
+    if (len(x), len(set(u))) != (n, m):
+        raise PlantError(f"states, inputs: expected {n} and {m} different names")
+    attacked = select(vulnerable, u)
+
+    assumed = {}
+    if dt is None:
+        dt = DEFAULT_DT
+        assumed["dt"] = f"dt = {dt:g} s (not given)"
+    if input_limit is None:
+        input_limit = DEFAULT_INPUT_LIMIT
+        if m:
+            assumed["inputs"] = f"every input is limited to ±{input_limit:g} (input_limit not given)"
+    if radius is None:
+        radius = DEFAULT_RADIUS
+        if state_limit is None:
+            assumed["safe"] = f"the safe set is the ball of radius {radius:g} (radius and state_limit not given)"
+    if disturbance is None:
+        disturbance = DEFAULT_DISTURBANCE * (positive(dt, "dt") if discrete else 1)
+        assumed["disturbance"] = f"disturbance = {disturbance:g}{' per step' if discrete else ''} (not given)"
+    if not isinstance(disturbance, Mapping):
+        noise = finite(disturbance, "disturbance")
+        if noise.shape not in ((), (n,)):
+            raise PlantError(f"disturbance: expected one number or {n}, got shape {noise.shape}")
+        disturbance = noise.tolist()
+
+    # A linear model is about its origin, unless the limits leave that out.
+    state_ranges = [[-1.0, 1.0]] * n if state_limit is None else ranges(state_limit, n, "state_limit")
+    return {
+        "name": name,
+        "states": x,
+        "dt": dt,
+        "safe": [ball(x, radius)] if state_limit is None else box(x, state_limit),
+        "disturbance": disturbance,
+        "min_volume": min_volume,
+        "measurement_error": measurement_error,
+        "delay": delay,
+        "discrete": discrete,
+        "inputs": {
+            u[j]: {"low": low, "high": high, "vulnerable": j in attacked} | ({"trim": 0} if low <= 0 <= high else {})
+            for j, (low, high) in enumerate(ranges(input_limit, m, "input_limit"))
+        },
+        "dynamics": {state: affine(row, x + u) for state, row in zip(x, np.c_[A, B])},
+        "equilibrium": dict.fromkeys(x, 0) if all(low < 0 < high for low, high in state_ranges) else {},
+        "assumed": assumed,
+    }
+
+
+def _system(A: ArrayLike, B: ArrayLike) -> tuple[Array, Array]:
+    """A and B as matrices that fit each other."""
+    A = np.atleast_2d(finite(A, "A"))
+    B = finite(B, "B")
+    B = B.reshape(-1, 1) if B.ndim < 2 else B
+    n = len(A)
+    if A.shape != (n, n) or not A.size:
+        raise PlantError(f"A: expected a square matrix, got shape {A.shape}")
+    if B.ndim != 2 or len(B) != n:
+        raise PlantError(f"B: expected {n} rows, like A, and a column per input; got shape {B.shape}")
+    if n > MAX_STATES or B.shape[1] > MAX_INPUTS:
+        raise PlantError(f"A, B: more than the limit of {MAX_STATES} states or {MAX_INPUTS} inputs")
+    return A, B
+
+
+def ball(states: Sequence[str], radius: float) -> str:
+    """The limit that keeps the states in a ball about the origin."""
+    return " + ".join(f"{state}**2" for state in states) + f" <= {positive(radius, 'radius')!r}**2"
+
+
+def box(states: Sequence[str], limit: ArrayLike) -> list[str]:
+    """The limits that keep each state in its range; see `ranges`."""
+    return [f"{lo!r} <= {s} <= {hi!r}" for s, (lo, hi) in zip(states, ranges(limit, len(states), "state_limit"))]
+
+
+def affine(weights: Array, terms: Sequence[str], offset: float = 0.0) -> str:
+    """The text of a weighted sum, with every digit kept."""
+    parts = [f"{float(weight)!r}*{term}" for weight, term in zip(weights, terms) if weight]
+    return " + ".join(parts + [repr(float(offset))] * bool(offset or not parts)).replace("+ -", "- ")
+
+
+def statespace(system: object, vulnerable: ArrayLike, **options: Any) -> Table:
+    """The description of a python-control or SciPy system. See `Plant.from_statespace`."""
+    if not (hasattr(system, "A") and hasattr(system, "B")):
+        raise PlantError(f"system: expected a StateSpace with matrices A and B, got {type(system).__name__}")
+    period = getattr(system, "dt", None)
+    if period is True and options.get("dt") is None:
+        raise PlantError("dt: the system is discrete-time and does not say its sampling period; give dt")
+    if period and period is not True:
+        if options.get("dt") not in (None, period):
+            raise PlantError(f"dt: the discrete-time system holds for dt = {period:g} only; discretise it again")
+        options["dt"] = period
+    if period is not None and options.setdefault("discrete", bool(period)) != bool(period):
+        raise PlantError(f"discrete: the system says that it is in {'discrete' if period else 'continuous'} time")
+    for key, attribute in (("states", "state_labels"), ("inputs", "input_labels")):
+        labels = getattr(system, attribute, None)
+        if labels and all(NAME.fullmatch(label) for label in labels):
+            options.setdefault(key, labels)
+    return linear(system.A, system.B, vulnerable, **options)
+
+
+def _write(node: Any, key: str, depth: int = 0) -> Any:
+    """A SymPy tree as text, by walking it. Anything that is not SymPy passes through."""
+    if not hasattr(node, "free_symbols"):
+        return node
+    if depth > MAX_NESTING:
+        raise PlantError(f"{key}: nested deeper than the limit of {MAX_NESTING} levels")
+    kind = type(node).__name__.lower()
+    if node.is_Symbol:
+        return node.name
+    if node.is_Rational:
+        return f"({node.p}/{node.q})"
+    if node.is_Float or node.is_NumberSymbol:
+        return f"({float(node)!r})"
+    joints = {"add": " + ", "mul": "*", "pow": "**", "lessthan": " <= ", "greaterthan": " >= "}
+    if kind not in joints and kind not in FUNCTIONS:
+        raise PlantError(f"{key}: {brief(node)} is not supported; use + - * / **, <=, >=, {', '.join(FUNCTIONS)}")
+    args = [_write(arg, key, depth + 1) for arg in node.args]
+    if kind in FUNCTIONS:
+        return f"{kind}({', '.join(args)})"
+    return joints[kind].join(args) if node.is_Relational else f"({joints[kind].join(args)})"
+
+
+def symbolic(dynamics: Mapping[Any, object], inputs: Mapping[Any, object], safe: object, **keys: object) -> Table:
+    """The description of a model in SymPy. See `Plant.from_sympy`."""
+
+    def convert(value: object, key: str) -> object:
+        if isinstance(value, Mapping):
+            return {str(name): convert(entry, f"{key}.{name}") for name, entry in value.items()}
+        return [convert(entry, key) for entry in value] if isinstance(value, list | tuple) else _write(value, key)
+
+    if not isinstance(dynamics, Mapping):
+        raise PlantError("dynamics: expected a mapping from each state to its derivative")
+    table = {"states": list(dynamics), "dynamics": dynamics, "inputs": inputs, "safe": safe, **keys}
+    return {key: convert(value, key) for key, value in table.items()}

@@ -1,6 +1,0 @@
-"""The families of sets that the checker knows. Each is one module with one class of `Evidence`."""
-
-from .single import SINGLE
-from .union import UnionEvidence
-
-FAMILIES = SINGLE | {UnionEvidence.prover: UnionEvidence}

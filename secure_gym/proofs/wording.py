@@ -1,0 +1,86 @@
+"""A claim in plain words."""
+
+from collections.abc import Iterable
+
+from ..model.plant import Plant
+from .claim import BetweenSteps, Claim
+
+_MOST_LISTED = 12
+_LONGEST_LIMIT = 120  # characters
+
+
+def _listed(parts: Iterable[str], separator: str = ", ") -> str:
+    parts = list(parts)
+    more = len(parts) - _MOST_LISTED
+    return separator.join(parts[:_MOST_LISTED]) + (f"{separator}and {more} more" if more > 0 else "")
+
+
+def _quantity(plant: Plant, name: str, value: float) -> str:
+    return f"{value:.6g} {plant.units.get(name, '')}".strip()
+
+
+def _attack(claim: Claim) -> str:
+    plant = claim.plant
+    parts = []
+    for j, bound in zip(plant.vulnerable, claim.bound):
+        name = plant.inputs[j]
+        whole = " (its full range)" if bound >= plant.reach[j] else ""
+        parts.append(f"{name} within {_quantity(plant, name, bound)} of its trim {plant.trim[j]:.6g}{whole}")
+    return _listed(parts, "; ") or "no input"
+
+
+def _defence(plant: Plant) -> str:
+    names = [plant.inputs[j] for j in plant.secure]
+    ranges = zip(names, plant.low[plant.secure], plant.high[plant.secure])
+    return (
+        _listed(f"{name} from {low:.6g} to {_quantity(plant, name, high)}" for name, low, high in ranges) or "no input"
+    )
+
+
+def _disturbance(plant: Plant) -> str:
+    if not plant.disturbance_box.any():
+        return "none"
+    where = "added at each step" if plant.discrete else "added to the derivatives"
+    if isinstance(plant.disturbance, float):
+        return f"up to {plant.disturbance:.6g} in the Euclidean norm, {where}"
+    bounds = _listed(f"{size:.6g} on {name}" for name, size in zip(plant.states, plant.disturbance_box) if size)
+    return f"up to {bounds}, {where}"
+
+
+def _sensor(plant: Plant) -> str:
+    errors = [(name, size) for name, size in zip(plant.states, plant.measurement_error) if size]
+    sizes = _listed(f"{_quantity(plant, name, size)} on {name}" for name, size in errors)
+    accuracy = f"wrong by up to {sizes}" if errors else "exact"
+    return f"{accuracy}, " + (f"{plant.delay} step{'s' * (plant.delay > 1)} late" if plant.delay else "with no delay")
+
+
+def _timing(claim: Claim) -> str:
+    plant = claim.plant
+    if plant.discrete:
+        return f"a discrete-time model with dt = {plant.dt:g} s: nothing is claimed between its samples"
+    if claim.continuous:
+        return "continuous: inputs that are held for a step are not covered"
+    return f"secure inputs held for dt = {plant.dt:g} s; the attack may change at any instant"
+
+
+def describe_claim(claim: Claim, family: str, share: str, between_steps: BetweenSteps) -> str:
+    plant = claim.plant
+    when = "at every sample" if plant.discrete else "at every instant"
+    stays = "in that set" if between_steps == "set" else "safe (it may leave that set for a while)"
+    limits = (
+        text if len(text) <= _LONGEST_LIMIT else text[:_LONGEST_LIMIT] + " ..." for text in plant.to_dict()["safe"]
+    )
+    of = "the safe set" if plant.domain is plant.safe_set else "the safe set within the plant's range"
+    lines = [
+        ("attacked", _attack(claim)),
+        ("secure", _defence(plant)),
+        ("safe set", _listed(limits, "; ")),
+        ("disturbance", _disturbance(plant)),
+        ("sensor", _sensor(plant)),
+        ("time", _timing(claim)),
+        ("certified set", f"{family}, {share} of {of}"),
+        ("guarantee", f"from any state of the certified set, the shielded plant stays {stays} {when}"),
+        *(("assumed", sentence) for sentence in plant.assumed),
+    ]
+    width = max(len(label) for label, _ in lines) + 1
+    return "\n".join(f"{label + ':':<{width}} {text}" for label, text in lines)

@@ -1,1 +1,0 @@
-"""Floating-point search for sets, gains and counterexamples. It proposes; `proofs` decides."""
