@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import CompileResultCacheImpl, FunctionCache, UserProvidedCacheLocator
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 from numba.core.runtime import rtsys
@@ -71,7 +71,8 @@ def _cache(path: Path) -> str | None:
     """
     try:
         files = sources(path)
-        content = b"".join(source.read_bytes() for source in files)
+        home = path.relative_to(PACKAGE).as_posix() if path.is_relative_to(PACKAGE) else ""  # cached code names it
+        content = home.encode() + b"".join(source.read_bytes() for source in files)
         if any(_STAMPS.get(str(source)) not in (None, _stamp(source)) for source in files):
             return None  # edited or upgraded while this process ran, so its code is not what the name would say
     except OSError:
@@ -105,7 +106,24 @@ class _Helper(CPUDispatcher):
         return super().get_call_template([numba.types.unliteral(arg) for arg in args], kws)
 
 
+class _ByContent(UserProvidedCacheLocator):
+    """The folder's name already says what the sources hold, so neither their place nor their age matters."""
+
+    @classmethod
+    def get_suitable_cache_subpath(cls, py_file: str) -> str:
+        return ""
+
+    def get_source_stamp(self) -> int:
+        return 0
+
+
+class _KernelFiles(CompileResultCacheImpl):
+    _locator_classes = (_ByContent,)
+
+
 class _KernelCache(FunctionCache):
+    _impl_class = _KernelFiles
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """Cached code needs Numba's runtime alone. Numba would import its whole compiler too, and SciPy."""
         rtsys.initialize(target_context)
