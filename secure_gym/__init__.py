@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import gymnasium
 
 from . import shields
+from ._moved import keep_old_paths
 from ._version import __version__
 from .certificate import Certificate
 from .errors import CertificateError, InputError, IntegrationWarning, PlantError, SecureGymError, SynthesisError
@@ -74,4 +75,5 @@ def _register() -> None:
             )
 
 
+keep_old_paths()
 _register()

@@ -28,6 +28,7 @@ from examples_cells import (
 )
 
 import secure_gym
+from secure_gym._compile.jit import kernel
 from secure_gym.checker import check
 from secure_gym.families.cells.check import flow as tubes
 from secure_gym.families.cells.check import lookup
@@ -176,7 +177,7 @@ def test_a_tube_holds_the_trajectories_and_little_else(name, substeps):
     assert np.median(excess) < 1.4
 
 
-@secure_gym._jit.kernel
+@kernel
 def advance(flow, work, held, box):
     return tubes.advance(flow, work, held, box)
 

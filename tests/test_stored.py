@@ -13,10 +13,11 @@ from gymnasium.envs.registration import EnvSpec
 from released import RELEASES, STORED
 
 import secure_gym
-from secure_gym import CertificateError, load_certificate, load_plant, load_policy, store, synthesize
+from secure_gym import CertificateError, load_certificate, load_plant, load_policy, synthesize
 from secure_gym.attackers import load_attacker, load_trace
 from secure_gym.bench import archive, run_benchmark, write_reports
 from secure_gym.shields import CertifiedShield, Status
+from secure_gym.synthesis import store
 
 SPECS = json.loads((STORED / "specs-0.2.0.json").read_text())
 

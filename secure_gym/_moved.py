@@ -1,0 +1,48 @@
+"""Module paths of earlier releases that programs import or pickles name. Each still imports, and finds its names."""
+
+import importlib
+import sys
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+_PREFIX = f"{__package__}."
+
+# For each old path, the modules that now hold its names.
+_HOMES = {
+    "model.integrator": ("simulation.integrator",),
+    "model.matrix_files": ("model.readers.matrix_files",),
+    "preprocessing": ("policies.preprocessing",),
+    "proofs.conditions": ("families.barriers.check.conditions",),
+    "proofs.row_filter": ("families.barriers.accept",),
+    "sb3_models": ("policies.sb3_models",),
+    "search": (),
+    "search.polytopes": ("families.polytopes.search",),
+    "simd": ("_compile.simd",),
+    "simd.routine": ("_compile.simd.routine",),
+    "verification": ("families.barriers.search.verification",),
+}
+_RENAMED: dict[str, str] = {}
+
+
+class _Forwarder(MetaPathFinder, Loader):
+    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
+        is_ours = name.startswith(_PREFIX) and name.removeprefix(_PREFIX) in _HOMES
+        return ModuleSpec(name, self, is_package=True) if is_ours else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        homes = [importlib.import_module(_PREFIX + home) for home in _HOMES[module.__name__.removeprefix(_PREFIX)]]
+
+        def find(name: str) -> Any:
+            present = _RENAMED.get(name, name)
+            for home in homes:
+                if hasattr(home, present):
+                    return getattr(home, present)
+            raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
+
+        vars(module)["__getattr__"] = find
+
+
+def keep_old_paths() -> None:
+    sys.meta_path.insert(0, _Forwarder())  # first, since an upgrade may leave an emptied folder of the same name
