@@ -14,7 +14,7 @@ _HOMES = {
     "model.integrator": ("simulation.integrator",),
     "model.matrix_files": ("model.readers.matrix_files",),
     "preprocessing": ("policies.preprocessing",),
-    "proofs.conditions": ("families.barriers.check.conditions",),
+    "proofs.conditions": ("families.barriers.check.conditions", "families.barriers.check.rates"),
     "proofs.row_filter": ("families.barriers.accept",),
     "sb3_models": ("policies.sb3_models",),
     "search": (),
@@ -23,7 +23,7 @@ _HOMES = {
     "simd.routine": ("_compile.simd.routine",),
     "verification": ("families.barriers.search.verification",),
 }
-_RENAMED: dict[str, str] = {}
+_RENAMED = {"Game": "WorstCaseRates"}
 
 
 class _Forwarder(MetaPathFinder, Loader):

@@ -8,6 +8,7 @@ import pytest
 from secure_gym import CertificateError, Plant, load_certificate, verify
 from secure_gym.algebra.tape import Tape
 from secure_gym.families.barriers.check import conditions, coupled
+from secure_gym.families.barriers.check.rates import WorstCaseRates
 from secure_gym.families.barriers.search.shapes import read_barrier
 from secure_gym.shields import CertifiedShield
 
@@ -39,7 +40,7 @@ def largest_excess():
     region = read_barrier(plant, None).region(plant)
     bound = plant.bound(None)
     constants = conditions.step_constants(plant, bound, region, region.extent)
-    test = conditions.held_test(conditions.Game.at(plant, bound), region.scaled, constants, coupled=True)
+    test = conditions.held_test(WorstCaseRates.at(plant, bound), region.scaled, constants, coupled=True)
     random = np.random.default_rng(0)
     start = random.uniform(-0.6, 0.6, (COUNT, 2))
     v = random.uniform(-2, 2, (COUNT, 2)).clip(-1, 1)

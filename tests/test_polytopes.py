@@ -14,7 +14,7 @@ from secure_gym import Plant, SynthesisError, load_plant, synthesize
 from secure_gym.families.polytopes.search import Ladder
 from secure_gym.families.polytopes.search.tuning import estimator_for
 from secure_gym.proofs.balls import Ball, spectral_norms
-from secure_gym.proofs.hold import Hold
+from secure_gym.proofs.hold import ZeroOrderHold
 from secure_gym.shields import CertifiedShield, Shield, certificate_for
 from secure_gym.solvers import active_set
 
@@ -79,7 +79,7 @@ def test_hard_linear_plants_are_held_at_every_instant(case):
 @pytest.mark.parametrize("stiffness", [1.0, 1e3, 1e7])
 def test_the_hold_encloses_a_precise_exponential(stiffness):
     A = TURN @ np.array([[0.5, 3, 0], [-3, 0.5, 1], [0, 0, -stiffness]]) @ TURN.T
-    hold = Hold(A, 0.25)
+    hold = ZeroOrderHold(A, 0.25)
     for share in (Fraction(1), Fraction(5, 8), Fraction(3, 1024)):
         with mpmath.workdps(60):
             exact = mpmath.expm(mpmath.matrix(np.c_[np.r_[A, 0 * A], np.eye(6, 3)].tolist()) * 0.25 * float(share))
@@ -93,7 +93,7 @@ def test_the_hold_encloses_a_precise_exponential(stiffness):
 def test_the_push_and_the_bending_of_a_piece_are_bounded(stiffness):
     A = TURN @ np.array([[-1, 9, 0], [-9, -1, 1], [0, 0, -stiffness]]) @ TURN.T
     source, rows = np.random.default_rng(1).normal(size=(2, 3, 3))
-    hold = Hold(A, 0.2)
+    hold = ZeroOrderHold(A, 0.2)
     times = np.linspace(0, 0.1, 2001)
     flows = expm(A * times[:, None, None])
     reach = hold.reach(source[:, :1])[1]

@@ -2,10 +2,10 @@
 
 from ..proofs.claim import Evidence
 from .barriers.check.boxes import BarrierEvidence
-from .barriers.check.ellipsoid import Law
+from .barriers.check.ellipsoid import EllipsoidEvidence
 from .cells.check.evidence import CellEvidence
 from .polytopes.check.evidence import PolytopeEvidence
 
 SINGLE: dict[str, type[Evidence]] = {
-    family.prover: family for family in (BarrierEvidence, Law, PolytopeEvidence, CellEvidence)
+    family.prover: family for family in (BarrierEvidence, EllipsoidEvidence, PolytopeEvidence, CellEvidence)
 }

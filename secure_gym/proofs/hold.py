@@ -88,7 +88,7 @@ class Reach(NamedTuple):
         return Reach(turned.mid[:, kept], (box + lengths(rest)) * UP)
 
 
-class Hold:
+class ZeroOrderHold:
     """`levels[k]` covers the time dt / 2^k."""
 
     def __init__(self, A: Array, dt: float) -> None:

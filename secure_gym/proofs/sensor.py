@@ -11,7 +11,7 @@ from ..algebra.interval import EPS
 from ..model.plant import Plant
 from .balls import UP, Ball
 from .claim import Unproved
-from .hold import Hold
+from .hold import ZeroOrderHold
 
 Box = tuple[Array, Array]
 
@@ -27,7 +27,7 @@ class Predictor:
             self.integral = Ball.of(np.eye(plant.n))
             self.gain = np.eye(plant.n)
         else:
-            step = Hold(self.A, plant.dt).levels[0]
+            step = ZeroOrderHold(self.A, plant.dt).levels[0]
             self.flow = step.flow.matrix
             self.integral = step.integral
             self.gain = step.gain

@@ -10,7 +10,7 @@ from ..algebra import expr as e
 from ..algebra.expr import Expr, Term
 from ..certificate import Certificate
 from ..errors import InputError
-from ..families.barriers.check.conditions import Game, scaled_box
+from ..families.barriers.check.rates import WorstCaseRates, scaled_box
 from ..model.plant import Plant
 from ..model.region import Region
 from ..solvers.regulator import regulator
@@ -90,7 +90,7 @@ class CbfShield(_ProgramShield):
         super().__init__(plant, attack_bound, certificate)
         gain = natural_rate(plant) if gain is None else positive(gain, "gain")
         margin = positive(margin, "margin", or_zero=True)
-        secure_columns = Game.at(plant, 0).secure
+        secure_columns = WorstCaseRates.at(plant, 0).secure
         u = e.variables(plant.m, plant.n)
         drift_as_shown = e.substitute(plant.field, {u[j]: plant.trim[j] for j in plant.secure})
         rows = []
@@ -107,7 +107,7 @@ class CbfShield(_ProgramShield):
 
 def paper_rows(plant: Plant, surfaces: Sequence[Expr], bound: ArrayLike | None, rate: float) -> list[list[Expr]]:
     """The paper's barrier constraint, phi <= -eta*B, as rows in the scaled secure inputs and eta/rate."""
-    game = Game.at(plant, bound)
+    game = WorstCaseRates.at(plant, bound)
     rows = []
     for surface in surfaces:
         constant, input_gains = game.rate(surface)

@@ -6,7 +6,7 @@ from .._support import Array
 from ..certificate import Certificate
 from ..families.barriers.accept import RowFilter
 from ..families.barriers.check import conditions
-from ..families.barriers.check.game import Game
+from ..families.barriers.check.rates import WorstCaseRates
 from ..model.region import Region
 from ..proofs.claim import Claim, Evidence, Filter
 from .base import Shield
@@ -24,7 +24,7 @@ class _WithoutHold(FilterShield):
         plant = claim.plant
         region = claim.region if isinstance(claim.region, Region) else plant.safe_set
         return RowFilter(
-            plant, conditions.continuous_test(Game.at(plant, bound), region.scaled, plant.dt), self._limits
+            plant, conditions.continuous_test(WorstCaseRates.at(plant, bound), region.scaled, plant.dt), self._limits
         )
 
 
@@ -36,7 +36,7 @@ class _WithoutDisturbance(FilterShield):
             return evidence.filter(calm, self._limits, bound)
         table = conditions.step_constants(calm.plant, bound, region, region.extent)
         return RowFilter(
-            calm.plant, conditions.held_test(Game.at(calm.plant, bound), region.scaled, table), self._limits
+            calm.plant, conditions.held_test(WorstCaseRates.at(calm.plant, bound), region.scaled, table), self._limits
         )
 
 

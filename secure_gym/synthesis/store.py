@@ -11,7 +11,7 @@ from .._version import __version__
 from ..certificate import Certificate, certify
 from ..checker import Verdict, check
 from ..errors import CertificateError, InputError, UnprovedError
-from ..families.barriers.check.ellipsoid import Law
+from ..families.barriers.check.ellipsoid import EllipsoidEvidence
 from ..families.barriers.check.shape import Candidate
 from ..families.barriers.search.verification import decide
 from ..families.stored import read_submission
@@ -69,7 +69,7 @@ def reprove(source: Certificate | Submission, plant: Plant | None = None, *, con
     with record.ignored():
         if not isinstance(claim.shape, Candidate):
             return check(claim, source.evidence, _PATIENT_BUDGET)
-        if isinstance(source.evidence, Law) and (verdict := check(claim, source.evidence)):
+        if isinstance(source.evidence, EllipsoidEvidence) and (verdict := check(claim, source.evidence)):
             return verdict
         return decide(claim.plant, claim.shape, claim.bound, claim.continuous, budget=_PATIENT_BUDGET)
 

@@ -19,7 +19,7 @@ from ....proofs.sensor import Box
 from ....proofs.step_test import Row, StepTest
 from ..accept import RowFilter
 from . import conditions, coupled
-from .game import Game
+from .rates import WorstCaseRates
 from .shape import Candidate, smooth_region
 
 _BEYOND_THE_DOMAIN = 1.1  # a box this much wider than the domain's has the margin that a proof needs
@@ -27,7 +27,7 @@ _BEYOND_THE_DOMAIN = 1.1  # a box this much wider than the domain's has the marg
 
 @dataclass(eq=False)
 class BarrierEvidence(Immutable):
-    """A `box` in y that holds the set, and a row of `conditions.Constants` per surface.
+    """A `box` in y that holds the set, and a row of `conditions.DerivativeBounds` per surface.
 
     A search need offer neither. The check finds both, and replaces what it was given. `coupled` chooses the form of
     Lemma 2.
@@ -71,31 +71,29 @@ class BarrierEvidence(Immutable):
             raise Unproved(
                 f"the coupled bound needs smooth dynamics and at most {coupled.MOST_ATTACKED} attacked inputs"
             )
-        ledger = _Ledger(region, budget)
-        box = _bounding_box(plant, region, ledger)
+        boxes = _BoxBudget(region, budget)
+        box = _bounding_box(plant, region, boxes)
         limits = containment.unsettled_limits(region, plant)
-        ledger.require(
-            containment.contained(region, limits, *box, ledger.left), "that the set lies inside the safe set"
-        )
+        boxes.require(containment.contained(region, limits, *box, boxes.left), "that the set lies inside the safe set")
 
-        game = Game.at(plant, claim.bound)
+        rates = WorstCaseRates.at(plant, claim.bound)
         held = not claim.continuous and len(plant.secure) > 0
         noisy = plant.perfect_sensor is not plant
         constants = conditions.step_constants(plant, claim.bound, region, box) if held or noisy else None
         if constants is not None and not np.isfinite(constants).all():
-            raise Unproved("the barrier or the dynamics have unbounded derivatives in the set", boxes=ledger.spent)
+            raise Unproved("the barrier or the dynamics have unbounded derivatives in the set", boxes=boxes.spent)
         if held and constants is not None:
-            test = conditions.held_test(game, region.scaled, constants, self.coupled)
+            test = conditions.held_test(rates, region.scaled, constants, self.coupled)
             readings = conditions.sensor_error(plant, claim.bound, region, box)[1] if noisy else box
-            result = cover(_whitened(test, region), *readings, ledger.left, online=True)
-            ledger.require(result, f"invariance with inputs held for {plant.dt:g} s")
+            result = cover(_whitened(test, region), *readings, boxes.left, online=True)
+            boxes.require(result, f"invariance with inputs held for {plant.dt:g} s")
         else:
-            test = conditions.continuous_test(game, region.scaled, plant.dt)
-            ledger.require(cover(_whitened(test, region), *box, ledger.left, edge_only=True), "invariance")
+            test = conditions.continuous_test(rates, region.scaled, plant.dt)
+            boxes.require(cover(_whitened(test, region), *box, boxes.left, edge_only=True), "invariance")
         return Proof(
             BarrierEvidence(np.array(box), constants, self.coupled),
-            f"by branch and bound over {ledger.spent} boxes",
-            ledger.spent,
+            f"by branch and bound over {boxes.spent} boxes",
+            boxes.spent,
         )
 
     def step_test(self, claim: Claim, bound: Array) -> StepTest:
@@ -109,16 +107,18 @@ class BarrierEvidence(Immutable):
                 region.scaled if exact else conditions.readings(region.scaled, np.asarray(self.constants)), []
             )
         if proved and self.constants is not None:
-            return conditions.held_test(Game.at(plant, claim.bound), region.scaled, self.constants, self.coupled)
+            return conditions.held_test(
+                WorstCaseRates.at(plant, claim.bound), region.scaled, self.constants, self.coupled
+            )
         assert self.box is not None, "the check fills it in"
         constants = conditions.step_constants(plant, bound, region, (self.box[0], self.box[1]))
-        return conditions.held_test(Game.at(plant, bound), region.scaled, constants, self.coupled)
+        return conditions.held_test(WorstCaseRates.at(plant, bound), region.scaled, constants, self.coupled)
 
     def filter(self, claim: Claim, limits: Array, bound: Array) -> RowFilter:
         return RowFilter(claim.plant, self.step_test(claim, bound), limits)
 
 
-class _Ledger:
+class _BoxBudget:
     """Counts the boxes of one proof against its budget."""
 
     def __init__(self, region: Region, budget: int) -> None:
@@ -140,15 +140,15 @@ class _Ledger:
         raise Unproved(f"there is no margin left to prove {statement}", state, self.spent)
 
 
-def _bounding_box(plant: Plant, region: Region, ledger: _Ledger) -> Box:
+def _bounding_box(plant: Plant, region: Region, boxes: _BoxBudget) -> Box:
     """A box in y that is proved to hold the set (Lemma 7)."""
     box = region.extent
-    result = containment.confined(region, *box, ledger.left)
+    result = containment.confined(region, *box, boxes.left)
     if not result.proved:  # rays from the centre may have missed a part
         corners = np.abs(np.linalg.inv(region.frame)) @ np.abs(np.array(plant.box) - region.centre).max(axis=0)
         box = -_BEYOND_THE_DOMAIN * corners, _BEYOND_THE_DOMAIN * corners
-        result = containment.confined(region, *box, ledger.left)
-    ledger.require(result, "that the set is bounded")
+        result = containment.confined(region, *box, boxes.left)
+    boxes.require(result, "that the set is bounded")
     return box
 
 

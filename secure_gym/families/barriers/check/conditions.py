@@ -24,9 +24,7 @@ from ....proofs.bounds import upper_bounds
 from ....proofs.sensor import Box, reading_error
 from ....proofs.step_test import TOLERANCE, Row, StepTest
 from .coupled import second_derivative_bounds
-from .game import TANGENT, Game, Quadratic, attack_range, scaled_box
-
-__all__ = ["Game", "attack_range", "scaled_box"]
+from .rates import TANGENT, Quadratic, WorstCaseRates
 
 _FEW_STATES = 3
 _BOXES_FOR_FEW_STATES = 8000  # to bound a derivative; more would sharpen it by under a percent
@@ -34,7 +32,7 @@ _BOXES_FOR_MORE_STATES = 30_000
 _BOXES_FOR_ALL_SURFACES = 160_000
 
 
-class Constants(NamedTuple):
+class DerivativeBounds(NamedTuple):
     """Bounds for one surface over the whole set. Each `_gain` is the coefficient of |v|².
 
     The first two bound the last derivative in the expansion (Lemma 3). The others, which only an imperfect sensor
@@ -51,8 +49,8 @@ class Constants(NamedTuple):
 
 
 def constant_count(plant: Plant) -> int:
-    """How many of the `Constants` this plant needs."""
-    return 2 if plant.perfect_sensor is plant else len(Constants._fields)
+    """How many of the `DerivativeBounds` this plant needs."""
+    return 2 if plant.perfect_sensor is plant else len(DerivativeBounds._fields)
 
 
 def smoothness(plant: Plant) -> int:
@@ -72,14 +70,14 @@ def _bound_in_input(sizes: Sequence[Expr], count: int, region: Region, within: S
     return upper_bounds(whitened[:2], lo, hi, within=whitened[2:], split=range(region.n), budget=budget)
 
 
-def remainders(game: Game, region: Region, box: Box) -> Array:
-    """The first two `Constants` of each surface, where `box` holds the set in y (Lemma 3)."""
+def remainders(rates: WorstCaseRates, region: Region, box: Box) -> Array:
+    """The first two `DerivativeBounds` of each surface, where `box` holds the set in y (Lemma 3)."""
     out = []
     known: dict[tuple[Expr, ...], Array] = {}  # by the gradient: opposite faces have the same bounds
     for surface in region.scaled:
-        slope = tuple(e.gradient(surface, game.x))
+        slope = tuple(e.gradient(surface, rates.x))
         if slope not in known:
-            powers, count = game.derivative(surface, smoothness(game.plant))
+            powers, count = rates.derivative(surface, smoothness(rates.plant))
             known[slope] = _bound_in_input([abs(power) for power in powers], count, region, region.scaled, box)
             known[tuple(-part for part in slope)] = known[slope]
         out.append(known[slope])
@@ -97,7 +95,7 @@ def sensor_error(plant: Plant, bound: Array, region: Region, box: Box) -> tuple[
 
 
 def step_constants(plant: Plant, bound: Array, region: Region, box: Box) -> Array:
-    """A row of `Constants` for each surface, as many as the plant needs (Lemmas 3, 12)."""
+    """A row of `DerivativeBounds` for each surface, as many as the plant needs (Lemmas 3, 12)."""
     numbers = (tuple(np.ravel(array).tolist()) for array in (bound, region.centre, region.frame, box))
     return _step_constants(plant, region.surfaces, *numbers).copy()
 
@@ -107,15 +105,15 @@ def _step_constants(plant: Plant, surfaces: tuple[Expr, ...], *numbers: tuple[fl
     bound, centre, frame, sides = map(np.array, numbers)
     region = Region(surfaces, centre, frame.reshape(plant.n, plant.n))
     box = sides[: plant.n], sides[plant.n :]
-    game = Game.at(plant, bound)
+    rates = WorstCaseRates.at(plant, bound)
     if plant.perfect_sensor is plant:
-        return remainders(game, region, box)
+        return remainders(rates, region, box)
     error, wide = sensor_error(plant, bound, region, box)
 
     def variation(function: Expr) -> Expr:
-        return e.dot(error, map(abs, e.gradient(function, game.x)))
+        return e.dot(error, map(abs, e.gradient(function, rates.x)))
 
-    table = np.zeros((len(region.surfaces), len(Constants._fields)))
+    table = np.zeros((len(region.surfaces), len(DerivativeBounds._fields)))
     slopes = [variation(surface) for surface in region.scaled]
     within: list[Expr] = []
     for _ in range(2):  # the first bounds, over the whole box, say where readings can lie
@@ -125,32 +123,37 @@ def _step_constants(plant: Plant, surfaces: tuple[Expr, ...], *numbers: tuple[fl
             return table
         within = [surface - float(level) for surface, level in zip(region.scaled, table[:, 2])]
     if len(plant.secure):
-        table[:, :2] = remainders(game, region, box)
+        table[:, :2] = remainders(rates, region, box)
         for surface, row in zip(region.scaled, table):
             for order in range(1, smoothness(plant)):
-                powers, count = game.derivative(surface, order)
+                powers, count = rates.derivative(surface, order)
                 sizes = [variation(power) for power in powers]
                 row[2 * order + 1 : 2 * order + 3] = _bound_in_input(sizes, count, region, within, wide)
     return np.maximum(table, 0.0)
 
 
-def continuous_test(game: Game, surfaces: Sequence[Expr], dt: float) -> StepTest:
+def continuous_test(rates: WorstCaseRates, surfaces: Sequence[Expr], dt: float) -> StepTest:
     """B + dt*φ <= 0. Where B = 0 this is the paper's condition, whatever dt is (Lemma 4)."""
     rows = []
     for owner, surface in enumerate(surfaces):
-        constant, linear = game.rate(surface)
+        constant, linear = rates.rate(surface)
         rows.append(Row(owner, dt * constant, [dt * a for a in linear], [e.ZERO] * len(linear)))
-    return StepTest(surfaces, rows, *game.box)
+    return StepTest(surfaces, rows, *rates.box)
 
 
 def held_row(
-    game: Game, first: Row, surface: Expr, constants: Constants, side: int = 1, second: Quadratic | None = None
+    rates: WorstCaseRates,
+    first: Row,
+    surface: Expr,
+    constants: DerivativeBounds,
+    side: int = 1,
+    second: Quadratic | None = None,
 ) -> Row:
     """An upper (side 1) or lower (side -1) bound on B(x(dt)), given the first-order row and maybe Q (Lemma 1)."""
-    dt = e.lift(game.plant.dt)
+    dt = e.lift(rates.plant.dt)
     half = 0.5 * dt**2
-    if smoothness(game.plant) == 3:
-        second = second or game.second_derivative_bound(surface, side)
+    if smoothness(rates.plant) == 3:
+        second = second or rates.second_derivative_bound(surface, side)
         last = side * (dt / 3)
     else:
         second = Quadratic(e.ZERO, [e.ZERO] * len(first.linear), [e.ZERO] * len(first.linear))
@@ -166,22 +169,22 @@ def held_row(
 
 def readings(surfaces: Sequence[Expr], table: Array) -> list[Expr]:
     """Surfaces that are <= 0 at every reading of a state of the set (Lemma 12)."""
-    return [surface - Constants(*row).level_error for surface, row in zip(surfaces, table, strict=True)]
+    return [surface - DerivativeBounds(*row).level_error for surface, row in zip(surfaces, table, strict=True)]
 
 
-def held_test(game: Game, surfaces: Sequence[Expr], table: Array, coupled: bool = False) -> StepTest:
+def held_test(rates: WorstCaseRates, surfaces: Sequence[Expr], table: Array, coupled: bool = False) -> StepTest:
     """The test for inputs held over dt, with the table from `step_constants` (Lemmas 1, 2, 12)."""
-    dt = game.plant.dt
-    constants = [Constants(*row) for row in table]
-    first = list(continuous_test(game, surfaces, dt).rows)
+    dt = rates.plant.dt
+    constants = [DerivativeBounds(*row) for row in table]
+    first = list(continuous_test(rates, surfaces, dt).rows)
     if len(table[0]) > 2:
         for k, (row, surface, bounds) in enumerate(zip(first, surfaces, constants, strict=True)):
             level = -e.positive_part(-surface - bounds.level_error)  # the true state is known to be in the set
             constant = level + row.constant + dt * e.lift(bounds.rate_error)
             first[k] = Row(-1, constant, row.linear, [dt * e.lift(bounds.rate_error_gain)] * len(row.linear))
     second = [
-        held_row(game, row, surface, bounds, second=bound)
+        held_row(rates, row, surface, bounds, second=bound)
         for row, surface, bounds in zip(first, surfaces, constants, strict=True)
-        for bound in (second_derivative_bounds(game, surface) if coupled else [None])
+        for bound in (second_derivative_bounds(rates, surface) if coupled else [None])
     ]
-    return StepTest(readings(surfaces, table), [*first, *second], *game.box)
+    return StepTest(readings(surfaces, table), [*first, *second], *rates.box)

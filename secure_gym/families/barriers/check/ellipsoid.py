@@ -1,6 +1,6 @@
 """An ellipsoid that a linear law keeps, with the nonlinear part as a disturbance, proved by matrix inequalities.
 
-The ball is convex, so a whole step is safe if both ends of its segment (`matrix.Step`) lie a little inside it.
+The ball is convex, so a whole step is safe if both ends of its segment (`matrix.EnclosedStep`) lie a little inside it.
 """
 
 from __future__ import annotations
@@ -24,8 +24,8 @@ from ....proofs.ellipsoids import extents, roundness, satisfies
 from ....proofs.sensor import reading_error
 from ....proofs.step_test import TOLERANCE, Row, StepTest
 from ..accept import RowFilter
-from .game import scaled_box
-from .matrix import Step, input_box, linearisation_error
+from .matrix import EnclosedStep, input_box, linearisation_error
+from .rates import scaled_box
 from .shape import Candidate, smooth_region
 
 _SLACK = 1e-9  # left for rounding when the multipliers' matrix is factored
@@ -34,10 +34,10 @@ _ROW_ROUNDING = 1e-13  # relative, of a row evaluated at an input
 
 
 @dataclass(eq=False)
-class Law(Immutable):
+class EllipsoidEvidence(Immutable):
     """v = gain @ y, for steps of up to `step` seconds. Secure inputs keep within the share `authority` of their reach.
 
-    `weights` holds the multipliers τ for the generators of both ends, in the order of `Step.generators`; a zero
+    `weights` holds the multipliers τ for the generators of both ends, in the order of `EnclosedStep.generators`; a zero
     moves a generator into the deviation.
     """
 
@@ -59,7 +59,7 @@ class Law(Immutable):
         self._seal()
 
     @classmethod
-    def read(cls, table: Table, plant: Plant) -> tuple[Candidate, Law]:
+    def read(cls, table: Table, plant: Plant) -> tuple[Candidate, EllipsoidEvidence]:
         stored = table["evidence"]
         first, second = (floats(part, "weights") for part in stored["weights"])
         gain = floats(stored["gain"], "gain").reshape(len(plant.secure), plant.n)
@@ -104,7 +104,7 @@ class Law(Immutable):
         return RowFilter(claim.plant, self.step_test(claim, bound), limits)
 
 
-def _step_test(plant: Plant, region: Region, bound: Array, law: Law, *, feasible: bool) -> StepTest:
+def _step_test(plant: Plant, region: Region, bound: Array, law: EllipsoidEvidence, *, feasible: bool) -> StepTest:
     """An input that passes is safe. With `feasible`, prove that the law is always safe (Lemmas 10, 13)."""
     radius = 1 + roundness(region)
     if not np.isfinite(radius):
@@ -130,7 +130,7 @@ def _step_test(plant: Plant, region: Region, bound: Array, law: Law, *, feasible
     used = (law.gain @ (unframe.mid @ Ball.of(region.frame))).T.column_norms() * radius * UP + misled
     if feasible and (~(used <= np.minimum(-box[0], box[1])) & law.gain.any(axis=1)).any():
         raise Unproved("the law exceeds an input limit")
-    step = Step(plant, region.centre, region.frame, bound, error, law.step)
+    step = EnclosedStep(plant, region.centre, region.frame, bound, error, law.step)
     if not np.isfinite(step.deviation):
         raise Unproved("dt is too long for the plant's fastest mode")
 
@@ -147,7 +147,9 @@ def _step_test(plant: Plant, region: Region, bound: Array, law: Law, *, feasible
     return StepTest(surfaces, rows, *box, guess, guess_is_safe=feasible and misread > 0)
 
 
-def _end(step: Step, k: int, law: Law, frame: Array, radius: float, y: list[Expr], misread: float) -> tuple[Row, float]:
+def _end(
+    step: EnclosedStep, k: int, law: EllipsoidEvidence, frame: Array, radius: float, y: list[Expr], misread: float
+) -> tuple[Row, float]:
     """The row for one end at a reading that is up to `misread` off, and a bound on it under the law (Lemmas 10, 13)."""
     n = len(y)
     gain = law.gain

@@ -34,7 +34,7 @@ def linearisation_error(plant: Plant, centre: Array, lo: Array, hi: Array) -> Ar
     return model_error(plant.field, np.hstack(plant.jacobians(centre)), np.r_[centre, plant.trim], lo, hi)
 
 
-class Step:
+class EnclosedStep:
     """One step of length h in the frame x = centre + frame @ y, enclosed.
 
     `ends[k]` maps (y, v) to the k-th end. `generators[k]` has a matrix per vulnerable input, then one for a

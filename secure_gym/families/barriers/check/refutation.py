@@ -9,19 +9,19 @@ from ....algebra.expr import Expr
 from ....model.plant import Plant
 from ....model.region import Region
 from ....proofs.bounds import upper_bounds
-from .conditions import Constants, continuous_test, held_row
-from .game import Game
+from .conditions import DerivativeBounds, continuous_test, held_row
+from .rates import WorstCaseRates
 
 _ROUNDING = 1e-14  # relative: the attack's range is narrowed by it, and the defender's widened
 _SHARP = 1e-3  # branch and bound goes on while it gains this share
 
 
-def _weakened(plant: Plant, bound: Array) -> Game:
-    """A game whose attack box lies inside the real one, where `Game.at` rounds outward (Lemma 11)."""
+def _weakened(plant: Plant, bound: Array) -> WorstCaseRates:
+    """For an attack box inside the real one, where `WorstCaseRates.at` rounds outward (Lemma 11)."""
     low, high = (side[plant.vulnerable] for side in plant.input_box(bound))
     trim = plant.trim[plant.vulnerable]
     radius = np.maximum((high - low) / 2 - _ROUNDING * (np.abs(low) + np.abs(high)), 0)
-    return Game(plant, ((low - trim) + (high - trim)) / 2, radius)
+    return WorstCaseRates(plant, ((low - trim) + (high - trim)) / 2, radius)
 
 
 def _inside(region: Region, state: Array) -> bool:
@@ -35,10 +35,10 @@ def unsafe_member(region: Region, plant: Plant, state: Array) -> bool:
     return _inside(region, state) and bool((Enclosure(plant.safe_set.surfaces, plant.n)(state, state)[0] > 0).any())
 
 
-def least_rate(game: Game, surface: Expr) -> Expr:
+def least_rate(rates: WorstCaseRates, surface: Expr) -> Expr:
     """The rate of change that the adversary can force, whatever the secure inputs are (Lemma 11)."""
-    low, high = (side * (1 + _ROUNDING) for side in game.box)
-    constant, linear = game.rate(surface)
+    low, high = (side * (1 + _ROUNDING) for side in rates.box)
+    constant, linear = rates.rate(surface)
     best = (0.5 * ((a + e.lift(b)) * g - (b - e.lift(a)) * abs(g)) for a, b, g in zip(low, high, linear))
     return constant + e.total(best)
 
@@ -47,9 +47,9 @@ def pushed_out(plant: Plant, region: Region, bound: Array, inner: Array, outer: 
     """Between two nearby states lies an edge point where every secure input loses at once (Lemma 11)."""
     if not _inside(region, inner):
         return False
-    game = _weakened(plant, bound)
+    rates = _weakened(plant, bound)
     count = len(region.surfaces)
-    program = Enclosure([*region.surfaces, *(least_rate(game, surface) for surface in region.surfaces)], region.n)
+    program = Enclosure([*region.surfaces, *(least_rate(rates, surface) for surface in region.surfaces)], region.n)
     least, most = program(np.minimum(inner, outer), np.maximum(inner, outer))
     crossed = program(outer, outer)[0][:count] > 0
     touched = ~(most[:count] < 0)
@@ -82,12 +82,12 @@ def overshoots(plant: Plant, region: Region, bound: Array, table: Array, state: 
     """From this state of the set, every held input lets a constant attack leave the set within dt (Lemma 11)."""
     if not _inside(region, state):
         return False
-    game = _weakened(plant, bound)
-    v = e.variables(len(game.secure), plant.n)
-    lo, hi = (np.r_[state, side * (1 + _ROUNDING)] for side in game.box)
-    first = continuous_test(game, region.scaled, plant.dt).rows
+    rates = _weakened(plant, bound)
+    v = e.variables(len(rates.secure), plant.n)
+    lo, hi = (np.r_[state, side * (1 + _ROUNDING)] for side in rates.box)
+    first = continuous_test(rates, region.scaled, plant.dt).rows
     for start, surface, constants in zip(first, region.scaled, table):
-        row = held_row(game, start, surface, Constants(*constants[:2]), side=-1)
+        row = held_row(rates, start, surface, DerivativeBounds(*constants[:2]), side=-1)
         lowest = surface + row.constant + e.dot(row.linear, v) + e.dot(row.square, [part**2 for part in v])
         if upper_bounds([-lowest], lo, hi, gain=_SHARP)[0] < 0:
             return True

@@ -21,7 +21,7 @@ from ....model.readers.builders import affine
 from ....model.region import even_points
 from ....proofs.sensor import reading_error
 from ..check import conditions
-from ..check.game import TANGENT, Game
+from ..check.rates import TANGENT, WorstCaseRates, attack_range
 from ..check.shape import Candidate
 
 _LOOKAHEADS = 2.0 ** np.arange(-4, 1.6, 0.5)  # as shares of the time to reach a limit at the highest rate
@@ -71,7 +71,7 @@ class BrakingSets:
 
         # The test for one flat face, whose row and attack range are further variables.
         attacked = len(plant.vulnerable)
-        game = Game(plant, e.variables(attacked, 2 * n + 2), e.variables(attacked, 2 * n + 2 + attacked))
+        game = WorstCaseRates(plant, e.variables(attacked, 2 * n + 2), e.variables(attacked, 2 * n + 2 + attacked))
         face = (
             e.dot(
                 e.variables(n, n),
@@ -86,7 +86,7 @@ class BrakingSets:
     def _sample_derivatives(self, bound: Array) -> Array:
         """The expansion's last derivative of each y, by powers of the input: (powers, samples, n)."""
         plant = self.plant
-        game = Game.at(plant, bound)
+        game = WorstCaseRates.at(plant, bound)
         found = [game.derivative(part, conditions.smoothness(plant)) for part in game.x]
         count = found[0][1]
         points = self._points[:_DERIVATIVE_POINTS]
@@ -125,7 +125,7 @@ class BrakingSets:
         states = np.repeat(plant.equilibrium + points * plant.scale, len(rows), axis=0)
         table = self._tape(
             np.c_[states, np.tile(np.c_[rows, self._remainders(rows)], (len(points), 1))],
-            np.concatenate(conditions.attack_range(plant, bound)),
+            np.concatenate(attack_range(plant, bound)),
         )
         table = np.nan_to_num(table.reshape(len(points), 2 * len(rows), -1), nan=1.0)
         levels = points @ rows.T - 1

@@ -13,7 +13,7 @@ from ....model.region import Region
 from ....proofs import containment
 from ....proofs.claim import BUDGET
 from ..check import conditions, coupled, refutation
-from ..check.game import Game
+from ..check.rates import WorstCaseRates
 from .scan import Edge, Shortfall
 
 _TINY_STEP = 1e-4  # share of dt: a test over this step sees only the surfaces on which a point lies
@@ -42,7 +42,7 @@ class Refutation(NamedTuple):
 def fails_on_samples(plant: Plant, region: Region, bound: Array) -> bool:
     """A quick look at the edge and its corners, which spares a search for a rigorous counterexample."""
     edge = Edge(region.scaled, region.centre, region.frame, plant.n)
-    test = conditions.continuous_test(Game.at(plant, bound), region.scaled, _TINY_STEP * plant.dt)
+    test = conditions.continuous_test(WorstCaseRates.at(plant, bound), region.scaled, _TINY_STEP * plant.dt)
     states = edge.samples()[1]
     return bool(Shortfall(test, plant.n)(states[:: max(len(states) // _QUICK_SAMPLE, 1)], edge.extra).max() > _ROUNDING)
 
@@ -52,7 +52,7 @@ class CounterexampleSearch:
         self.plant = plant
         self.region = region
         self.bound = bound
-        self.game = Game.at(plant, bound)
+        self.game = WorstCaseRates.at(plant, bound)
         self.edge = Edge(region.scaled, region.centre, region.frame, plant.n)
         self.no_hints = np.zeros((0, plant.n))
 

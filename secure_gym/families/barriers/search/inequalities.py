@@ -13,7 +13,7 @@ import numpy as np
 
 from ...._support import Array
 from ....solvers.semidefinite import Cone, Floor, Program
-from ..check.matrix import Step
+from ..check.matrix import EnclosedStep
 
 # The program's first scalars: by how much contraction fails, and two strengths. The multipliers t_i follow.
 SLACK, NOISE, ATTACK, FIRST_MULTIPLIER = range(4)
@@ -59,7 +59,7 @@ class Limit(NamedTuple):
 class Task:
     """Everything but the rate, in the frame of `step`."""
 
-    step: Step
+    step: EnclosedStep
     attacked: int  # the first generators belong to the attack
     authority: Array  # the largest |v_j|
     limits: list[Limit]

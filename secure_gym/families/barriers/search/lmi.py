@@ -20,8 +20,8 @@ from ....proofs.remainder import curved_variables
 from ....proofs.sensor import reading_error
 from ....solvers.regulator import regulator, scaled_model
 from ..check import matrix
-from ..check.ellipsoid import Law
-from ..check.game import scaled_box
+from ..check.ellipsoid import EllipsoidEvidence
+from ..check.rates import scaled_box
 from .inequalities import Limit, Outcome, Score, Stage, Task, solve
 
 _MAX_ORDER = 66  # beyond this many states and secure inputs, the gain is not optimised
@@ -84,7 +84,7 @@ class Proposal:
     """The set centre + frame @ ball, a law that keeps it, and the attack bound that it withstands."""
 
     frame: Array
-    law: Law
+    law: EllipsoidEvidence
     bound: Array
 
 
@@ -237,7 +237,7 @@ class Search:
                 limits.append(Limit(self.frame[[i]] / domain.half_widths[i], np.array([[_INSIDE_BOX]])))
         least, most = scaled_box(plant, low, high)
         return Task(
-            step=matrix.Step(plant, self.centre, self.frame, domain.bound, error, self.h),
+            step=matrix.EnclosedStep(plant, self.centre, self.frame, domain.bound, error, self.h),
             attacked=len(plant.vulnerable),
             authority=np.maximum(np.minimum(-least, most) - self._misled, 0) * _INSIDE,
             limits=limits,
@@ -269,7 +269,7 @@ class Search:
         root = np.linalg.cholesky(outcome.shape)
         return Proposal(
             frame=self.frame if self.given else np.tril(self.frame @ root),
-            law=Law(outcome.gain @ root, domain.authority, outcome.weights, self.h),
+            law=EllipsoidEvidence(outcome.gain @ root, domain.authority, outcome.weights, self.h),
             bound=domain.bound if floor is None else domain.bound * min(outcome.strength, 1.0),
         )
 
@@ -331,7 +331,9 @@ class Search:
             if accept(proposal):
                 return proposal
             self._allow_for_the_sensor(proposal)
-            needed = matrix.Step(self.plant, self.centre, proposal.frame, proposal.bound, no_error, self.h).deviation
+            needed = matrix.EnclosedStep(
+                self.plant, self.centre, proposal.frame, proposal.bound, no_error, self.h
+            ).deviation
             if needed <= deviation and repairs:
                 limit_share *= _LIMIT_SHRINK
             deviation = min(max(_DEVIATION_SLACK * needed, _DEVIATION_GROWTH * deviation), _MAX_DEVIATION)

@@ -19,7 +19,7 @@ from ....algebra.tape import Tape
 from ....model.plant import Plant
 from ....model.region import Region, log_ball
 from ..check import conditions
-from ..check.game import Game, attack_range
+from ..check.rates import WorstCaseRates, attack_range
 from .scan import ROUGH, Edge, Shortfall
 from .shapes import Family
 
@@ -104,7 +104,7 @@ class _Invariance:
         self.blur = 0.0
         attacked = len(plant.vulnerable)
         self.end = first + 2 * attacked + self.constants.size
-        game = Game(plant, e.variables(attacked, first), e.variables(attacked, first + attacked))
+        game = WorstCaseRates(plant, e.variables(attacked, first), e.variables(attacked, first + attacked))
         if self.held:
             symbols = np.array(e.variables(self.constants.size, first + 2 * attacked), dtype=object)
             self.test = conditions.held_test(game, surfaces, symbols.reshape(self.constants.shape), coupled)

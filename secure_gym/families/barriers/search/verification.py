@@ -12,7 +12,7 @@ from ....model.plant import Plant
 from ....model.readers.loading import load_plant
 from ....proofs.claim import BUDGET, Claim, Unproved
 from ..check.boxes import BarrierEvidence
-from ..check.ellipsoid import Law
+from ..check.ellipsoid import EllipsoidEvidence
 from ..check.shape import Candidate, smooth_region
 from .counterexamples import CounterexampleSearch
 from .shapes import read_barrier
@@ -83,7 +83,7 @@ def decide(
     return verdict
 
 
-def check_law(plant: Plant, candidate: Candidate, bound: Array, continuous: bool, law: Law) -> Verdict:
+def check_law(plant: Plant, candidate: Candidate, bound: Array, continuous: bool, law: EllipsoidEvidence) -> Verdict:
     return check(Claim(plant, candidate, bound, continuous), law)
 
 

@@ -26,7 +26,7 @@ from ....model.plant import Plant
 from ....model.polytope import Faces, Polytope
 from ....proofs.balls import UP, Ball, lengths, spectral_norms
 from ....proofs.claim import Unproved
-from ....proofs.hold import Hold, Reach
+from ....proofs.hold import Reach, ZeroOrderHold
 from ....proofs.remainder import remainder
 from ....proofs.sensor import reading_error
 from .support import Support, physical_box
@@ -125,8 +125,8 @@ def frozen_states(plant: Plant) -> Array:
 
 
 @functools.lru_cache(maxsize=2)
-def _hold(matrix: bytes, n: int, dt: float) -> Hold:
-    return Hold(np.frombuffer(matrix).reshape(n, n), dt)
+def _hold(matrix: bytes, n: int, dt: float) -> ZeroOrderHold:
+    return ZeroOrderHold(np.frombuffer(matrix).reshape(n, n), dt)
 
 
 class Sampled:

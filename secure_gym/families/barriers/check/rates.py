@@ -66,7 +66,7 @@ def attack_range(plant: Plant, bound: ArrayLike | None) -> tuple[Array, Array]:
     return ((low - trim) + (high - trim)) / 2, (high - low) / 2 + pad
 
 
-class Game:
+class WorstCaseRates:
     """x' = nominal + sum_j secure_j v_j + sum_i attack_i z_i + d, where the adversary picks |z_i| <= 1 and d."""
 
     def __init__(self, plant: Plant, centre: Sequence[Term] | Array, radius: Sequence[Term] | Array) -> None:
@@ -79,7 +79,7 @@ class Game:
         self.box = scaled_box(plant, plant.low, plant.high)
 
     @classmethod
-    def at(cls, plant: Plant, bound: ArrayLike | None) -> Game:
+    def at(cls, plant: Plant, bound: ArrayLike | None) -> WorstCaseRates:
         return cls(plant, *attack_range(plant, bound))
 
     def noise(self, p: Sequence[Expr]) -> Expr:
