@@ -1,6 +1,7 @@
 """The parser, the tape and interval arithmetic, against mpmath at 200 digits."""
 
 import contextlib
+import itertools
 import operator
 
 import mpmath
@@ -9,11 +10,13 @@ import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
-from secure_gym import InputError
+from secure_gym import InputError, Plant, PlantError, synthesize
 from secure_gym.algebra import expr as e
+from secure_gym.algebra.angles import is_independent, is_periodic
 from secure_gym.algebra.enclosure import DRIFT, HI, LO, MID, REST, SLOPES, Enclosure
 from secure_gym.algebra.parser import FUNCTIONS, parse, parse_inequality
 from secure_gym.algebra.tape import Jacobian, Tape
+from secure_gym.families.cells.check import flow
 from secure_gym.proofs.balls import Ball, inverse
 from secure_gym.proofs.bounds import upper_bounds
 
@@ -140,6 +143,151 @@ def test_no_derivative_is_bounded_across_a_jump(source, smoothness):
         root = e.gradient(root, e.variables(2))[0]
         assert np.isnan(Enclosure([root], 2)([-0.1, -1.1], [0.1, -0.9])[0][0]) == (smoothness < min(order, 2))
         assert np.isfinite(Enclosure([root], 2)([0.4, -1.1], [0.6, -0.9])).all()
+
+
+def test_every_function_of_the_language_is_tested():
+    assert set(FUNCTIONS) == {*UNARY, *CALLS, "clip"}
+
+
+def degenerate_trees(seed, count):
+    """Small expressions that are full of zeros and ones, which is where simplification acts."""
+    random = np.random.default_rng(seed)
+
+    def pick(options):
+        return options[random.integers(len(options))]
+
+    def grow(depth):
+        if depth == 0 or random.random() < 0.15:
+            return pick(["x", "x", "y", "0", "0", "1", "2"])
+        first = grow(depth - 1)
+        kind = pick(["unary", "binary", "binary", "zero", "power", "twice"])
+        if kind == "unary":
+            return pick(list(UNARY)), first
+        if kind == "zero":
+            return pick([("*", "0", first), ("/", "0", first), ("atan2", "0", first), ("atan2", first, "0")])
+        if kind == "power":
+            return "^", first, pick([0, 1, 2, -1, 0.5])
+        return pick(list(BINARY)), first, first if kind == "twice" else grow(depth - 1)
+
+    return [grow(3) for _ in range(count)]
+
+
+def truth(tree, point):
+    """The value, or None where it is undefined."""
+    try:
+        return exact(tree, point)
+    except ZeroDivisionError:
+        return None
+
+
+GRID = list(itertools.product([-1.5, -1.0, 0.0, 0.5, 1.0], repeat=2))
+
+
+def lost_facts(tree):
+    """The points at which the graph has another value than the text, or a value where the text has none."""
+    root = parse(text(tree), NAMES)
+    lows, highs = Enclosure([root], 2)(GRID, GRID)
+    for point, (low,), (high,) in zip(GRID, lows, highs):
+        value = truth(tree, point)
+        if (root.defined or not np.isnan(low)) if value is None else (value < low - 1e-90 or value > high + 1e-90):
+            yield point
+
+
+def hidden_jumps(tree):
+    """The points beside which the text jumps or stops being defined, though a derivative along x is bounded there."""
+    roots = [parse(text(tree), NAMES)]
+    for _ in range(3):
+        roots.append(e.gradient(roots[-1], [NAMES["x"]])[0])
+    step = np.array([2.0**-40, 0])
+    bounded = np.isfinite(Enclosure(roots[1:], 2)(GRID - step, GRID + step)).all(axis=0).any(axis=1)
+    bounded &= np.isfinite(Enclosure(roots[:1], 2)(GRID, GRID)[0][:, 0])
+    for point in np.array(GRID)[bounded]:
+        values = [truth(tree, (point + side * step).tolist()) for side in (-1, 0, 1)]
+        if None in values or max(values) - min(values) > 1e-3 * (1 + abs(values[1])):
+            yield point
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_simplifying_keeps_value_domain_and_jumps(seed):
+    for tree in degenerate_trees(seed, 150):
+        with contextlib.suppress(OverflowError):
+            assert not list(lost_facts(tree)), text(tree)
+            assert not list(hidden_jumps(tree)), text(tree)
+
+
+def erase_zero_products(monkeypatch):
+    careful = e._binary
+    monkeypatch.setattr(
+        e, "_binary", lambda op, a, b: e.ZERO if op == e.MUL and e.ZERO in (a, b) else careful(op, a, b)
+    )
+
+
+def test_careless_simplifying_is_noticed(monkeypatch):
+    erase_zero_products(monkeypatch)
+    assert list(lost_facts(("*", "0", ("log", "x"))))
+    assert list(hidden_jumps(("atan2", "x", "0")))
+
+
+def test_independence_and_periods_hold_for_value_and_domain():
+    shown = 0
+    for tree in degenerate_trees(3, 2000):
+        root = parse(text(tree), NAMES)
+        steps = [1, -2.5] * is_independent(root, 0) + [2 * mp.pi] * is_periodic(root, 0)
+        shown += bool(steps and root.uses & 1)
+        for step, (x, y) in itertools.product(steps, [(0.3, 0.7), (-0.6, -0.2)]):
+            with contextlib.suppress(OverflowError):
+                here, there = truth(tree, (x, y)), truth(tree, (mp.mpf(x) + step, y))
+                assert here == there or abs(here - there) < 1e-50, text(tree)
+    assert shown > 10
+
+
+@pytest.mark.parametrize(
+    "source", ["0*sign(x)", "0*x/3", "0/(1 + x^2)", "0*hypot(x, y)", "0*exp(x)/sqrt(2)", "x^0 - 1"]
+)
+def test_a_zero_factor_removes_what_is_defined_everywhere(source):
+    assert parse(source, NAMES) is e.ZERO
+
+
+def test_substituting_zero_keeps_a_pole_unless_asked():
+    roots, zero = [parse("y/x", NAMES)], {NAMES["y"]: 0}
+    assert np.isnan(Tape(e.substitute(roots, zero), 1)([0.0])[0])
+    assert e.substitute(roots, zero, drop_zeros=True) == [e.ZERO]
+
+
+def scalar_plant(term):
+    inputs = {"u": {"low": -1, "high": 1}, "a": {"low": -1, "high": 1, "vulnerable": True}}
+    table = {"states": ["x"], "dt": 0.05, "safe": ["abs(x) <= 2"], "parameters": {"k": 0}, "inputs": inputs}
+    return Plant(table | {"dynamics": {"x": f"u + a + {term}"}})
+
+
+@pytest.mark.parametrize(
+    ("term", "cause"),
+    [
+        ("k*log(x + 1)", "undefined inside"),
+        ("k/(x - 1)", "division by zero"),
+        ("sqrt(x + 1)^k", "square root"),
+        ("k*(1/k)", "division by zero"),
+        ("atan2(u, k)", "not affine"),
+        ("atan2(k, u)", "not affine"),
+        ("k*sqrt(u)", "not affine"),
+        ("log(u) - log(u)", "not affine"),
+    ],
+)
+def test_a_zero_hides_no_fault_of_a_plant(term, cause):
+    with pytest.raises(PlantError, match=cause):
+        scalar_plant(term)
+
+
+@pytest.mark.parametrize("careless", [False, True], ids=["kept", "twin"])
+def test_no_set_reaches_past_a_jump_that_cannot_be_held(careless, monkeypatch):
+    """Beyond x = 1 the drift is 0.6 + 0.3*pi, which is more than u can cancel."""
+    if careless:
+        erase_zero_products(monkeypatch)
+        monkeypatch.setattr(flow, "is_independent", lambda rate, i: e.gradient(rate, e.variables(1, i)) == [e.ZERO])
+    drift = "0.61" if careless else "0.6"  # so that the twin's false proof is never on record for the other plant
+    certificate = synthesize(scalar_plant(f"{drift} + 0.6*atan2(x - 1, k)"), 0.2, family="cells", progress=False)
+    assert certificate.barrier([0.0]) <= 0
+    assert (certificate.barrier([1.5]) <= 0) == careless
 
 
 def test_saturation_is_enclosed_without_excess():

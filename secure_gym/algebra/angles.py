@@ -9,9 +9,6 @@ from . import expr as e
 from .expr import Expr
 from .parser import rational
 
-# How many periods of each function make a full turn.
-_PERIODS_PER_TURN = {e.SIN: 1, e.COS: 1, e.TAN: 2}
-
 
 def wrap(states: Array, periodic: Array) -> Array:
     """A copy of the states with these columns in [-pi, pi). An angle that is there already keeps its bits."""
@@ -24,8 +21,11 @@ def wrap(states: Array, periodic: Array) -> Array:
     return wrapped
 
 
-def _turns(root: Expr, index: int) -> dict[Expr, Fraction | None]:
-    """For each node, the k by which it grows by 2*pi*k when the variable grows by 2*pi; None if none is known."""
+def _turns(root: Expr, index: int, any_step: bool = False) -> dict[Expr, Fraction | None]:
+    """For each node, the k by which it grows by k*s when the variable grows by s; None if none is known.
+
+    The step s is a full turn, or any number. Where k is known, the step does not change the node's domain either.
+    """
     turns: dict[Expr, Fraction | None] = {}
     for node in e.walk([root]):
         known = [k for arg in node.args if (k := turns[arg]) is not None]
@@ -44,7 +44,7 @@ def _turns(root: Expr, index: int) -> dict[Expr, Fraction | None]:
             turns[node] = -known[0]
         elif node.op == e.MUL and (factor := rational(node.args[0])) is not None:  # a constant factor comes first
             turns[node] = factor * known[1]
-        elif node.op in _PERIODS_PER_TURN and (known[0] * _PERIODS_PER_TURN[node.op]).denominator == 1:
+        elif (periods := e.OPERATIONS[node.op].periods) and not any_step and (known[0] * periods).denominator == 1:
             turns[node] = Fraction(0)
     return turns
 
@@ -52,6 +52,11 @@ def _turns(root: Expr, index: int) -> dict[Expr, Fraction | None]:
 def is_periodic(root: Expr, index: int) -> bool:
     """Whether the expression's structure shows that it has the period 2*pi in this variable."""
     return _turns(root, index)[root] == 0
+
+
+def is_independent(root: Expr, index: int) -> bool:
+    """Whether the structure shows that neither value nor domain depends on this variable, as in (x + v) - x."""
+    return _turns(root, index, any_step=True)[root] == 0
 
 
 def on_wrapped_angle(root: Expr, index: int) -> Expr:

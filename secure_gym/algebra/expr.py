@@ -1,7 +1,8 @@
 """Expression graphs and their derivatives.
 
-Equal subexpressions are one object. A simplification is made only when it is exact over the reals, so a
-graph means just what was written, with each literal read as the nearest double.
+Equal subexpressions are one object. A simplification is made only when it keeps both the value over the reals and the
+domain, so a graph means just what was written, with each literal read as the nearest double. Thus 0*sin(x) becomes 0,
+but 0*log(x) stays.
 """
 
 from __future__ import annotations
@@ -11,12 +12,9 @@ import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from enum import IntEnum
 from fractions import Fraction
+from typing import Any, NamedTuple
 
-CONST, VAR, ADD, SUB, MUL, NEG, SQR, RECIP, SQRT, EXP, LOG, SIN, COS, TAN, TANH, ABS, SIGN, KINK = range(18)
-ATAN, ASIN, ACOS, SINH, COSH, MAX, ATAN2 = range(18, 25)
-OPERATIONS = 25
-# KINK is the derivative of SIGN: zero, and undefined where its argument is zero.
-# These numbers enter fingerprints, so a new operation takes the next one.
+import numpy as np
 
 Listing = tuple[list[tuple[int, float, list[int]]], list[int]]
 _LARGEST_FOLDED = 1e300  # a larger constant stays a node, whose overflow is reported
@@ -25,16 +23,98 @@ _MAX_RELATIVE_DEGREE = 4  # as deep as a quadrotor's position lies below its thr
 _NODES: weakref.WeakValueDictionary[tuple[float, ...], Expr] = weakref.WeakValueDictionary()
 
 
-class Expr:
-    """A node. `uses` has bit i set if it depends on variable i; `degree` is inf unless it is polynomial."""
+class Smoothness(IntEnum):
+    """How regular an expression is where it is defined. A larger value is smoother."""
 
-    __slots__ = ("__weakref__", "args", "degree", "op", "uses", "value")
+    DISCONTINUOUS = 0
+    KINKED = 1
+    SMOOTH = 2
+
+
+class Domain(NamedTuple):
+    """An operation is defined where `guard`, a function of its argument, has one of these signs."""
+
+    failure: str
+    signs: tuple[int, ...]
+    guard: Callable[[Expr], Expr] = lambda a: a
+
+
+class Operation(NamedTuple):
+    """All that is known of an operation, but for its rules in `interval`, which are compiled."""
+
+    evaluate: Callable[..., float]
+    slope: Callable[[Expr, Expr], Expr] | None  # of y = op(a), from a and y. `_partial` has those of two arguments
+    name: str = ""  # in plant files
+    symbol: str = ""  # in the C library, if generated code has no instruction for it
+    smoothness: Smoothness = Smoothness.SMOOTH
+    periods: int = 0  # in a turn of 2*pi
+    domain: Domain | None = None
+
+
+OPERATIONS: dict[int, Operation] = {}
+
+
+def _define(op: int, operation: Operation) -> int:
+    OPERATIONS[op] = operation
+    return op
+
+
+def _library(op: int, name: str, evaluate: np.ufunc, slope: Callable[[Expr, Expr], Expr], **facts: Any) -> int:
+    """A function that plant files and the C library call by the same name."""
+    return _define(op, Operation(evaluate, slope, name, name, **facts))
+
+
+POSITIVE, NOT_NEGATIVE, NOT_ZERO = (1,), (0, 1), (-1, 1)
+_DIVISOR = Domain("a division by zero", NOT_ZERO)
+_RADICAND = Domain("the square root of a negative number", NOT_NEGATIVE)
+_LOGARITHM = Domain("the logarithm or fractional power of a number <= 0", POSITIVE)
+_OFF_THE_POLES = Domain("a pole of tan", NOT_ZERO, lambda a: apply(COS, a))
+_WITHIN_ONE = Domain("asin or acos of a number beyond ±1", NOT_NEGATIVE, lambda a: 1 - a**2)
+_OFF_THE_JUMP = Domain("the derivative of a jump", NOT_ZERO)
+_JUMPS, _KINKED = Smoothness.DISCONTINUOUS, Smoothness.KINKED
+
+# These numbers enter fingerprints and pickles, so they never change. `tape` has 25 to 28.
+CONST, VAR = 0, 1
+ADD = _define(2, Operation(np.add, None))
+SUB = _define(3, Operation(np.subtract, None))
+MUL = _define(4, Operation(np.multiply, None))
+NEG = _define(5, Operation(np.negative, None))
+SQR = _define(6, Operation(np.square, lambda a, y: 2 * a))
+RECIP = _define(7, Operation(np.reciprocal, lambda a, y: -(y**2), domain=_DIVISOR))
+SIN = _library(11, "sin", np.sin, lambda a, y: apply(COS, a), periods=1)
+COS: int = _library(12, "cos", np.cos, lambda a, y: -apply(SIN, a), periods=1)
+TAN = _library(13, "tan", np.tan, lambda a, y: 1 + y**2, periods=2, domain=_OFF_THE_POLES)
+ASIN = _library(19, "asin", np.arcsin, lambda a, y: ONE / apply(SQRT, 1 - a**2), domain=_WITHIN_ONE)
+ACOS = _library(20, "acos", np.arccos, lambda a, y: -(ONE / apply(SQRT, 1 - a**2)), domain=_WITHIN_ONE)
+ATAN = _library(18, "atan", np.arctan, lambda a, y: ONE / (1 + a**2))
+SINH = _library(21, "sinh", np.sinh, lambda a, y: apply(COSH, a))
+COSH: int = _library(22, "cosh", np.cosh, lambda a, y: apply(SINH, a))
+TANH = _library(14, "tanh", np.tanh, lambda a, y: 1 - y**2)
+EXP = _library(9, "exp", np.exp, lambda a, y: y)
+LOG = _library(10, "log", np.log, lambda a, y: ONE / a, domain=_LOGARITHM)
+SQRT: int = _define(8, Operation(np.sqrt, lambda a, y: lift(0.5) / y, "sqrt", domain=_RADICAND))
+ABS = _define(15, Operation(np.abs, lambda a, y: apply(SIGN, a), "abs", smoothness=_KINKED))
+SIGN: int = _define(16, Operation(np.sign, lambda a, y: apply(KINK, a), "sign", smoothness=_JUMPS))
+# The derivative of SIGN: zero, and undefined where its argument is zero. It marks a jump in every later derivative.
+KINK: int = _define(17, Operation(lambda _: 0.0, lambda a, y: y, smoothness=_JUMPS, domain=_OFF_THE_JUMP))
+MAX = _define(23, Operation(np.maximum, None, smoothness=_KINKED))
+ATAN2 = _define(24, Operation(lambda y, x: np.arctan2(y + 0.0, x + 0.0), None, smoothness=_JUMPS))
+BINARY = (ADD, SUB, MUL, MAX, ATAN2)
+
+
+class Expr:
+    """A node: the operation `op` on `args`, or a literal or a variable, whose `value` says which."""
+
+    __slots__ = ("__weakref__", "args", "defined", "degree", "number", "op", "sign", "uses", "value")
     __array_ufunc__ = None
     op: int
     args: tuple[Expr, ...]
     value: float
-    uses: int
-    degree: float
+    uses: int  # bit i is set if variable i occurs in it
+    degree: float  # an upper bound; inf unless it is a polynomial
+    number: float  # its value in floating point; NaN if a variable occurs in it
+    sign: float  # that of `number`. With variables: 1 if it is always positive, 0 if never negative, or else NaN
+    defined: bool  # whether its structure shows that it is defined everywhere
 
     def __add__(self, other: Term) -> Expr:
         return _binary(ADD, self, lift(other))
@@ -67,7 +147,7 @@ class Expr:
         if power < 0:
             return apply(RECIP, self**-power)
         if power < 2:
-            return self if power else ONE
+            return self if power else 1 + 0 * self
         return self * self ** (power - 1) if power % 2 else apply(SQR, self ** (power // 2))
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -85,18 +165,47 @@ def _node(op: int, args: tuple[Expr, ...] = (), value: float = 0.0) -> Expr:
         node.op = op
         node.args = args
         node.value = value
-        if not args:
-            node.uses = 1 << int(value) if op == VAR else 0
-            node.degree = 1 if op == VAR else 0
+        node.number = math.nan
+        if op == VAR:
+            node.uses, node.degree, node.sign, node.defined = 1 << int(value), 1, math.nan, True
+        elif args and (uses := args[0].uses | args[-1].uses):
+            node.uses = uses
+            node.degree = _degree(op, args[0].degree, args[-1].degree)
+            node.sign = _sign(op, args[0].sign, args[-1].sign)
+            node.defined = args[0].defined and args[-1].defined and not may_fail(node)
         else:
-            a, b = args[0], args[-1]
-            node.uses = a.uses | b.uses
-            if op in (ADD, SUB, NEG) or not node.uses:
-                node.degree = max(a.degree, b.degree)
-            else:
-                node.degree = a.degree + b.degree if op in (MUL, SQR) else math.inf
+            node.uses = node.degree = 0
+            node.number = number = _evaluate(op, args) if args else value
+            node.sign = (number > 0) - (number < 0) if math.isfinite(number) else math.nan
+            node.defined = math.isfinite(number) and all(arg.defined for arg in args) and not may_fail(node)
         _NODES[key] = node
     return node
+
+
+def _evaluate(op: int, args: Sequence[Expr]) -> float:
+    with np.errstate(all="ignore"):
+        return float(OPERATIONS[op].evaluate(*(arg.number for arg in args)))
+
+
+def _degree(op: int, a: float, b: float) -> float:
+    if op in (ADD, SUB, NEG):
+        return max(a, b)
+    return a + b if op in (MUL, SQR) else math.inf
+
+
+def _sign(op: int, a: float, b: float) -> float:
+    """Just enough to see that the likes of 1/(1 + x²) and hypot(x, y) are defined everywhere."""
+    if op in (ADD, MUL) and a >= 0 and b >= 0:
+        return max(a, b) if op == ADD else a * b
+    if op in (SQR, ABS, SQRT):
+        return 1 if a == 1 else 0
+    return 1 if op == EXP or (op == RECIP and a == 1) else math.nan
+
+
+def may_fail(node: Expr) -> bool:
+    """Whether the node's own operation may be undefined where its arguments are defined."""
+    domain = OPERATIONS[node.op].domain if node.args else None
+    return domain is not None and domain.guard(node.args[0]).sign not in domain.signs
 
 
 def lift(term: Term) -> Expr:
@@ -105,7 +214,7 @@ def lift(term: Term) -> Expr:
 
 
 ZERO = lift(0.0)
-ONE = lift(1.0)
+ONE: Expr = lift(1.0)
 
 
 def variables(count: int, first: int = 0) -> list[Expr]:
@@ -115,7 +224,7 @@ def variables(count: int, first: int = 0) -> list[Expr]:
 
 def _binary(op: int, a: Expr, b: Expr) -> Expr:
     if op == MUL:
-        if a is ZERO or b is ZERO:
+        if (a is ZERO and b.defined) or (b is ZERO and a.defined):
             return ZERO
         if a is ONE or b is ONE:
             return b if a is ONE else a
@@ -135,7 +244,7 @@ def _binary(op: int, a: Expr, b: Expr) -> Expr:
 
 def apply(op: int, *args: Expr) -> Expr:
     """The node for an operation on existing nodes."""
-    if op == MAX and args[0].op == args[1].op == CONST:
+    if op == MAX and all(arg.op == CONST and not math.isnan(arg.value) for arg in args):
         return lift(max(args[0].value, args[1].value))
     if op in (MAX, ATAN2):
         return _node(op, args)
@@ -156,9 +265,15 @@ def total(terms: Iterable[Term]) -> Expr:
     return lift(sum(terms, ZERO))
 
 
+def weighted(weight: Term, term: Term) -> Expr:
+    """A term of a formula, which is absent if a factor is zero. Unlike in a product, the other need not be defined."""
+    factors = lift(weight), lift(term)
+    return ZERO if ZERO in factors else _binary(MUL, *factors)
+
+
 def dot(left: Iterable[Term], right: Iterable[Term]) -> Expr:
-    """The inner product."""
-    return total(lift(a) * b for a, b in zip(left, right, strict=True))
+    """The inner product, as a sum of `weighted` terms."""
+    return total(weighted(a, b) for a, b in zip(left, right, strict=True))
 
 
 def positive_part(term: Expr) -> Expr:
@@ -226,58 +341,43 @@ def _rebuild(data: Listing) -> Expr:
     return nodes[root]
 
 
-def substitute(roots: Sequence[Expr], mapping: Mapping[Expr, Term]) -> list[Expr]:
-    """The expressions with these nodes replaced."""
+def substitute(roots: Sequence[Expr], mapping: Mapping[Expr, Term], drop_zeros: bool = False) -> list[Expr]:
+    """The expressions with these nodes replaced.
+
+    With `drop_zeros`, a product is left out if the replacement makes a factor zero: u/x becomes 0, and not 0/x. That
+    can enlarge the domain, so the caller must account for where the roots themselves are undefined.
+    """
     new: dict[Expr, Expr] = {}
     for node in walk(roots):
         if node in mapping:
             new[node] = lift(mapping[node])
+        elif drop_zeros and node.op == MUL and any(arg.uses and new[arg] is ZERO for arg in node.args):
+            new[node] = ZERO
         else:
             new[node] = apply(node.op, *(new[arg] for arg in node.args)) if node.uses and node.args else node
     return [new[root] for root in roots]
-
-
-# The derivative of y = op(a).
-_SLOPES: dict[int, Callable[[Expr, Expr], Expr]] = {
-    SQR: lambda a, y: 2 * a,
-    RECIP: lambda a, y: -(y**2),
-    SQRT: lambda a, y: lift(0.5) / y,
-    EXP: lambda a, y: y,
-    LOG: lambda a, y: ONE / a,
-    SIN: lambda a, y: apply(COS, a),
-    COS: lambda a, y: -apply(SIN, a),
-    TAN: lambda a, y: 1 + y**2,
-    TANH: lambda a, y: 1 - y**2,
-    ABS: lambda a, y: apply(SIGN, a),
-    SIGN: lambda a, y: apply(KINK, a),
-    KINK: lambda a, y: y,
-    ATAN: lambda a, y: ONE / (1 + a**2),
-    ASIN: lambda a, y: ONE / apply(SQRT, 1 - a**2),
-    ACOS: lambda a, y: -(ONE / apply(SQRT, 1 - a**2)),
-    SINH: lambda a, y: apply(COSH, a),
-    COSH: lambda a, y: apply(SINH, a),
-}
 
 
 def _partial(node: Expr, side: int) -> Expr:
     """The derivative of a nonlinear operation by its argument on this side."""
     own = node.args[side]
     other = node.args[side - 1]
+    if slope := OPERATIONS[node.op].slope:
+        return slope(own, node)
     if node.op == MUL:
         return other
     if node.op == MAX:
         return 0.5 + 0.5 * apply(SIGN, own - other)
-    if node.op == ATAN2:
-        y, x = node.args
-        off_the_cut = 1 + apply(KINK, abs(y) + maximum(x, 0.0))  # undefined where y = 0 and x <= 0
-        return (-y if side else x) / (x**2 + y**2) * off_the_cut
-    return _SLOPES[node.op](own, node)
+    y, x = node.args  # of ATAN2
+    off_the_cut = 1 + apply(KINK, abs(y) + maximum(x, 0.0))  # undefined where y = 0 and x <= 0
+    return (-y if side else x) / (x**2 + y**2) * off_the_cut
 
 
 def gradient(root: Expr, wrt: Sequence[Expr]) -> list[Expr]:
     """Partial derivatives, in reverse mode: the graph grows by a constant factor.
 
-    Over a box with a kink, their enclosure holds every one-sided slope. Over one with a jump, it is undefined.
+    Over a box with a kink, their enclosure holds every one-sided slope. Over one with a jump, or across the
+    edge of the root's domain, it is undefined, even if a factor is zero.
     """
     mask = sum(variable.uses for variable in wrt)
     adjoint = {root: ONE}
@@ -310,17 +410,7 @@ def input_effect(root: Expr, drift: Sequence[Expr], column: Sequence[Term]) -> E
     return effect
 
 
-class Smoothness(IntEnum):
-    """How regular an expression is where it is defined. A larger value is smoother."""
-
-    DISCONTINUOUS = 0  # sign, and atan2 on its cut
-    KINKED = 1  # abs, min, max, clip, and hypot at zero
-    SMOOTH = 2
-
-
 def smoothness(roots: Iterable[Expr]) -> Smoothness:
     """The least regularity that the operations in these expressions allow."""
-    ops = {node.op for node in walk(roots) if node.uses}
-    if ops & {SIGN, KINK, ATAN2}:
-        return Smoothness.DISCONTINUOUS
-    return Smoothness.KINKED if ops & {ABS, MAX} else Smoothness.SMOOTH
+    found = (OPERATIONS[node.op].smoothness for node in walk(roots) if node.uses and node.args)
+    return min(found, default=Smoothness.SMOOTH)

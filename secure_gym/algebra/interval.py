@@ -122,7 +122,7 @@ def image(op: int, lo: float, hi: float) -> Interval:
         return max(a, 1.0), b
     if op == SIGN:  # at zero, every slope of abs
         return (1.0 if lo > 0 else -1.0), (-1.0 if hi < 0 else 1.0)
-    return (0.0, 0.0) if lo > 0 or hi < 0 else (np.nan, np.nan)
+    return (0.0, 0.0) if op == KINK and (lo > 0 or hi < 0) else (np.nan, np.nan)
 
 
 @helper
@@ -135,8 +135,8 @@ def slope(op: int, lo: float, hi: float) -> Interval:
     if op in (SIN, COS):
         a, b = image(COS if op == SIN else SIN, lo, hi)
         return (a, b) if op == SIN else (-b, -a)
-    if op in (ABS, SIGN, EXP):
-        return image(SIGN if op == ABS else KINK if op == SIGN else EXP, lo, hi)
+    if op in (ABS, SIGN, KINK, EXP):
+        return image(SIGN if op == ABS else KINK if op == SIGN else op, lo, hi)
     if op in (SINH, COSH):
         return image(COSH if op == SINH else SINH, lo, hi)
     if op == ATAN:
@@ -153,7 +153,7 @@ def slope(op: int, lo: float, hi: float) -> Interval:
         return _library(1.0 / hi, 1.0 / lo) if lo > 0 else (np.nan, np.nan)
     a, b = image(op, lo, hi)
     if np.isnan(a) or op not in (SQRT, RECIP, TAN, TANH):
-        return a, b
+        return np.nan, np.nan
     if op == SQRT:
         return _library(0.5 / b, 0.5 / a)
     a, b = _square(a, b)

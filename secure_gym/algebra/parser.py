@@ -13,7 +13,6 @@ from .._support import brief, suggest
 from ..errors import InputError
 from . import expr as e
 from .expr import Expr
-from .tape import constant
 
 MAX_LENGTH = 500_000
 MAX_NESTING = 50
@@ -30,27 +29,12 @@ class Function(NamedTuple):
 
 
 def _clip(value: Expr, low: Expr, high: Expr) -> Expr:
-    if not (low.uses or high.uses) and constant(low) > constant(high):
-        raise InputError(f"clip(value, low, high) has its low ({constant(low):g}) above its high ({constant(high):g})")
+    if low.number > high.number:
+        raise InputError(f"clip(value, low, high) has its low ({low.number:g}) above its high ({high.number:g})")
     return e.minimum(e.maximum(value, low), high)
 
 
-_UNARY = {
-    "sin": e.SIN,
-    "cos": e.COS,
-    "tan": e.TAN,
-    "asin": e.ASIN,
-    "acos": e.ACOS,
-    "atan": e.ATAN,
-    "sinh": e.SINH,
-    "cosh": e.COSH,
-    "tanh": e.TANH,
-    "exp": e.EXP,
-    "log": e.LOG,
-    "sqrt": e.SQRT,
-    "abs": e.ABS,
-    "sign": e.SIGN,
-}
+_UNARY = {operation.name: op for op, operation in e.OPERATIONS.items() if operation.name}
 FUNCTIONS = {name: Function(functools.partial(e.apply, op)) for name, op in _UNARY.items()} | {
     "atan2": Function(functools.partial(e.apply, e.ATAN2), 2),
     "hypot": Function(e.hypot, 2, or_more=True),
@@ -192,8 +176,8 @@ class _Parser:
 
 def _power(base: Expr, exponent: Expr) -> Expr:
     if not exponent.uses:
-        if not abs(constant(exponent)) <= MAX_EXPONENT:
-            raise InputError(f"the exponent {constant(exponent):g} is beyond the limit of {MAX_EXPONENT}")
+        if not abs(exponent.number) <= MAX_EXPONENT:
+            raise InputError(f"the exponent {exponent.number:g} is beyond the limit of {MAX_EXPONENT}")
         exact = rational(exponent)
         if exact is not None and abs(exact) <= MAX_EXPONENT and exact.denominator <= 2:
             return (base if exact.denominator == 1 else e.apply(e.SQRT, base)) ** exact.numerator
@@ -285,9 +269,9 @@ def _maximands(root: Expr) -> list[Expr]:
 
 def _smooth_limits(small: Expr, large: Expr) -> list[Expr]:
     """small <= large, without the kink of an outer abs or hypot."""
-    if (squares := e.under_hypot(small)) and not large.uses and constant(large) > 0:
+    if (squares := e.under_hypot(small)) and large.number > 0:
         return [squares - large**2]
-    if (squares := e.under_hypot(large)) and not small.uses and constant(small) > 0:
+    if (squares := e.under_hypot(large)) and small.number > 0:
         return [small**2 - squares]
     if small.op == e.ABS and not e.under_hypot(small):
         return [small.args[0] - large, -small.args[0] - large]

@@ -11,90 +11,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._compile.jit import helper, kernel
+from .._compile.jit import helper, inlined, kernel
 from .._support import Array
-from .expr import (
-    ABS,
-    ACOS,
-    ADD,
-    ASIN,
-    ATAN,
-    ATAN2,
-    CONST,
-    COS,
-    COSH,
-    EXP,
-    KINK,
-    LOG,
-    MAX,
-    MUL,
-    NEG,
-    OPERATIONS,
-    RECIP,
-    SIGN,
-    SIN,
-    SINH,
-    SQR,
-    SQRT,
-    SUB,
-    TAN,
-    TANH,
-    VAR,
-    ZERO,
-    Expr,
-    gradient,
-    variables,
-    walk,
-)
+from . import expr as e
+from .expr import ABS, ADD, ATAN2, CONST, MAX, MUL, NEG, RECIP, SQR, SQRT, SUB, VAR, Expr
 
 BLOCK = 64
 # Fused forms, with k the instruction's constant: k*a, a + k, k*a + b, a*b + c. They round like their parts.
-SCALE, SHIFT, AXPY, MULADD = range(OPERATIONS, OPERATIONS + 4)
+SCALE, SHIFT, AXPY, MULADD = range(25, 29)
 # The columns of an instruction, and those of the row that precedes the instructions.
 OP, RESULT, FIRST, SECOND, THIRD, CONSTANT = range(6)
 INPUTS, OUTPUTS, REGISTERS = range(3)
-
-FUNCTIONS: dict[int, Callable[..., float]] = {
-    ADD: np.add,
-    SUB: np.subtract,
-    MUL: np.multiply,
-    NEG: np.negative,
-    SQR: np.square,
-    RECIP: np.reciprocal,
-    SQRT: np.sqrt,
-    EXP: np.exp,
-    LOG: np.log,
-    SIN: np.sin,
-    COS: np.cos,
-    TAN: np.tan,
-    TANH: np.tanh,
-    ABS: np.abs,
-    SIGN: np.sign,
-    KINK: lambda _: 0.0,
-    ATAN: np.arctan,
-    ASIN: np.arcsin,
-    ACOS: np.arccos,
-    SINH: np.sinh,
-    COSH: np.cosh,
-    MAX: np.maximum,
-    ATAN2: lambda y, x: np.arctan2(y + 0.0, x + 0.0),
-}
-
-
-def fold(nodes: Sequence[Expr]) -> dict[Expr, float]:
-    """Values of the constant nodes among `nodes`, which are in the order of `walk`."""
-    value: dict[Expr, float] = {}
-    with np.errstate(all="ignore"):
-        for node in nodes:
-            if not node.uses:
-                args = [value[arg] for arg in node.args]
-                value[node] = float(FUNCTIONS[node.op](*args)) if args else node.value
-    return value
-
-
-def constant(root: Expr) -> float:
-    """The value of an expression without variables."""
-    return fold(walk([root]))[root]
 
 
 class Step(NamedTuple):
@@ -107,8 +34,8 @@ class Step(NamedTuple):
 
 def _select(roots: Sequence[Expr]) -> dict[Expr, Step]:
     """Choose an instruction for each node, absorbing constants and products that are used once."""
-    nodes = walk(roots)
-    value = fold(nodes)
+    nodes = e.walk(roots)
+    value = {node: node.number for node in nodes if not node.uses}
     readers = Counter([*roots, *(arg for node in nodes for arg in node.args)])
     steps: dict[Expr, Step] = {}
 
@@ -183,9 +110,9 @@ class Jacobian:
     """The derivatives of expressions by the first `inputs` variables, ready to evaluate."""
 
     def __init__(self, roots: Sequence[Expr], inputs: int) -> None:
-        x = variables(inputs)
-        entries = [part for root in roots for part in gradient(root, x)]
-        distinct = {part: index for index, part in enumerate(dict.fromkeys([ZERO, *entries]))}
+        x = e.variables(inputs)
+        entries = [part for root in roots for part in e.gradient(root, x)]
+        distinct = {part: index for index, part in enumerate(dict.fromkeys([e.ZERO, *entries]))}
         self._places = np.array([distinct[part] for part in entries], dtype=np.intp).reshape(len(roots), inputs)
         self._tape = Tape(list(distinct), inputs)
 
@@ -194,31 +121,20 @@ class Jacobian:
         return np.take(self._tape(points), self._places, axis=-1)
 
 
-@helper
-def _elementary(op: int, x: float) -> float:
-    if op == EXP:
-        return np.exp(x)
-    if op == LOG:
-        return np.log(x)
-    if op == SIN:
-        return np.sin(x)
-    if op == COS:
-        return np.cos(x)
-    if op == TAN:
-        return np.tan(x)
-    if op == TANH:
-        return np.tanh(x)
-    if op == ATAN:
-        return np.arctan(x)
-    if op == ASIN:
-        return np.arcsin(x)
-    if op == ACOS:
-        return np.arccos(x)
-    if op == SINH:
-        return np.sinh(x)
-    if op == COSH:
-        return np.cosh(x)
-    return np.sign(x) if op == SIGN else 0.0
+def _case(case: int, otherwise: Callable[[int, float], float]) -> Callable[[int, float], float]:
+    """One link of a compiled chain of `if`, since compiled code cannot look a function up in a table."""
+    function = e.OPERATIONS[case].evaluate
+
+    def link(op: int, x: float) -> float:
+        return function(x) if op == case else otherwise(op, x)
+
+    link.__qualname__ = f"_case_{case}"  # cached code is linked by name
+    return inlined(link)
+
+
+_elementary: Callable[[int, float], float] = inlined(lambda op, x: 0.0)  # KINK, the only one that has no name
+for _op in sorted((op for op, operation in e.OPERATIONS.items() if operation.name), reverse=True):
+    _elementary = _case(_op, _elementary)
 
 
 @helper

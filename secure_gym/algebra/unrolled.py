@@ -4,11 +4,9 @@ from collections.abc import Sequence
 
 from .._compile.simd import Number, Value
 from .._compile.simd.listing import FLOAT
-from .._compile.simd.values import spell
-from .expr import ADD, ATAN2, CONST, MAX, MUL, SUB
-from .tape import AXPY, FUNCTIONS, MULADD, REGISTERS, SCALE, SHIFT, Tape
-
-_BINARY = (ADD, SUB, MUL, MAX, ATAN2)
+from .._compile.simd.values import call_library, spell
+from .expr import BINARY, CONST, OPERATIONS
+from .tape import AXPY, MULADD, REGISTERS, SCALE, SHIFT, Tape
 
 
 def _execute(op: int, a: Number, b: Number, c: Number, k: Number) -> Number:
@@ -22,7 +20,9 @@ def _execute(op: int, a: Number, b: Number, c: Number, k: Number) -> Number:
         return k * a + b
     if op == MULADD:
         return a * b + c
-    return FUNCTIONS[op](a, b) if op in _BINARY else FUNCTIONS[op](a)
+    operation = OPERATIONS[op]
+    operands = (a, b) if op in BINARY else (a,)
+    return call_library(a.listing, operation.symbol, *operands) if operation.symbol else operation.evaluate(*operands)
 
 
 def evaluate(tape: Tape, inputs: Sequence[Value]) -> list[Number]:

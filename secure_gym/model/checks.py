@@ -9,7 +9,7 @@ from .._support import Array
 from ..algebra import expr as e
 from ..algebra.enclosure import Enclosure
 from ..algebra.expr import Expr
-from ..algebra.tape import Tape, fold
+from ..algebra.tape import Tape
 from ..errors import PlantError
 from .geometry import directions, even_points
 from .region import Region
@@ -29,16 +29,6 @@ def describe(names: Sequence[str], point: Array) -> str:
     return ", ".join(shown[:_SHOWN]) + (", ..." if len(shown) > _SHOWN else "")
 
 
-_CAUSES = {
-    e.RECIP: "a division by zero",
-    e.SQRT: "the square root of a negative number",
-    e.LOG: "the logarithm or fractional power of a number <= 0",
-    e.TAN: "a pole of tan",
-    e.ASIN: "asin of a number beyond ±1",
-    e.ACOS: "acos of a number beyond ±1",
-}
-_NOT_ZERO = (e.RECIP, e.TAN)  # the other guards must be positive
-_ZERO_ALLOWED = (e.SQRT, e.ASIN, e.ACOS)
 _ROUNDING = 1e-11  # in shares of a guard's typical size
 _ON_THE_EDGE = 1e-12
 _BISECTIONS_PER_STATE = 45
@@ -50,36 +40,34 @@ _SAMPLES = 2000
 
 def check_constants(root: Expr, key: str) -> None:
     """Refuse an expression with a constant part that is not a finite number."""
-    for node, value in fold(e.walk([root])).items():
-        if not math.isfinite(value):
-            raise PlantError(f"{key}: has {_CAUSES.get(node.op, 'a number too large to represent')}")
+    for node in e.walk([root]):
+        if not node.uses and not math.isfinite(node.number):
+            rule = e.OPERATIONS[node.op].domain if node.args else None
+            raise PlantError(f"{key}: has {rule.failure if rule else 'a number too large to represent'}")
 
 
 def check_defined(root: Expr, key: str, domain: Region, box: tuple[Array, Array], names: Sequence[str]) -> None:
     """Refuse an expression with a point of the domain at which it is undefined."""
     for node in e.walk([root]):
-        if node.op in _CAUSES and node.uses:
-            point = _bad_point(_guard(node, domain), node.op in _ZERO_ALLOWED, domain, box)
+        if node.uses and e.may_fail(node) and (rule := e.OPERATIONS[node.op].domain):
+            point = _bad_point(_guard(rule, node.args[0], domain), 0 in rule.signs, domain, box)
             if point is not None:
                 error = UndefinedError(
-                    f"{key}: is undefined inside the safe set, with {_CAUSES[node.op]} near "
+                    f"{key}: is undefined inside the safe set, with {rule.failure} near "
                     f"{describe(names, point)}; tighten `safe`, or the [range] of a state that it does not bound"
                 )
                 error.uses = node.uses
                 raise error
 
 
-def _guard(node: Expr, domain: Region) -> Expr:
+def _guard(rule: e.Domain, argument: Expr, domain: Region) -> Expr:
     """An expression that is positive where the operation is defined."""
-    argument = node.args[0]
-    if node.op in (e.ASIN, e.ACOS):
-        return 1 - argument**2
-    if node.op not in _NOT_ZERO:
-        return argument
-    divisor = e.apply(e.COS, argument) if node.op == e.TAN else argument
+    guard = rule.guard(argument)
+    if rule.signs != e.NOT_ZERO:
+        return guard
     if not domain.is_convex:  # the sign may differ between pieces of the set
-        return abs(divisor)
-    return float(np.sign(np.nan_to_num(Tape([divisor], domain.n)(domain.centre)[0]))) * divisor
+        return abs(guard)
+    return float(np.sign(np.nan_to_num(Tape([guard], domain.n)(domain.centre)[0]))) * guard
 
 
 def _suspects(guard: Expr, enclosure: Enclosure, domain: Region, box: tuple[Array, Array]) -> Array:

@@ -10,7 +10,7 @@ from ..algebra import expr as e
 from ..algebra.angles import is_periodic, on_wrapped_angle
 from ..algebra.expr import Expr
 from ..algebra.parser import parse_inequality
-from ..algebra.tape import Tape, constant
+from ..algebra.tape import Tape
 from ..errors import PlantError
 from . import checks, spec
 from .defaults.extent import linear_walls
@@ -65,7 +65,7 @@ def _read_limits(texts: Sequence[str], names: Mapping[str, Expr], n: int) -> tup
             if part.uses >> n:
                 raise PlantError(f"{key}: {brief(text)} involves an input; limit inputs by their low and high")
             # max(0, x) <= 1 comes apart into 0 <= 1, which is harmless, and x <= 1.
-            if not part.uses and not (constant(part) <= 0 and any(other.uses for other in parts)):
+            if not part.uses and not (part.number <= 0 and any(other.uses for other in parts)):
                 raise PlantError(f"{key}: {brief(text)} has a comparison that involves no state")
         limits += [part for part in parts if part.uses]
     return tuple(dict.fromkeys(limits))

@@ -134,7 +134,8 @@ class Plant(Immutable):
         self.transition = equations.written if self.discrete else None
         self.field = equations.field
         self.columns = equations.columns
-        self.drift = tuple(e.substitute(self.field, dict(zip(e.variables(self.m, self.n), self.trim))))
+        trims = dict(zip(e.variables(self.m, self.n), self.trim))
+        self.drift = tuple(e.substitute(self.field, trims, drop_zeros=True))  # `columns` has what a zero trim drops
         self._seal()
 
     @classmethod

@@ -12,7 +12,6 @@ from .._support import brief, suggest
 from ..algebra import expr as e
 from ..algebra.expr import Expr
 from ..algebra.parser import NAME, canonical, parse
-from ..algebra.tape import constant
 from ..errors import InputError, PlantError
 from .checks import check_constants
 
@@ -159,7 +158,7 @@ class _Reader:
         return {name: _formula(value, f"{key}.{name}") for name, value in zip(self.claim(given, key), given.values())}
 
     def number(self, value: object, key: str) -> float:
-        return constant(expression(_formula(value, key), key, self.constants))
+        return expression(_formula(value, key), key, self.constants).number
 
     def bound(self, value: object, key: str) -> float:
         result = self.number(value, key)

@@ -74,7 +74,7 @@ def _prediction_error(plant: Plant, bound: Array, hull: Box, error: Array) -> Ar
     x = e.variables(n)
     attacked = [e.variables(plant.m, n)[j] for j in plant.vulnerable]
     middle = dict(zip(attacked, nominal_attack(plant, bound).tolist()))
-    nominal = e.substitute(field, middle)
+    nominal = e.substitute(field, middle, drop_zeros=True)  # the whole field is enclosed below
     attack = [e.dot(e.gradient(f, attacked), (u - middle[u] for u in attacked)) for f in field]
     remainder = [f - e.dot(row, x) for f, row in zip(nominal, model.A)]
 

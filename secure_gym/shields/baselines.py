@@ -92,7 +92,7 @@ class CbfShield(_ProgramShield):
         margin = positive(margin, "margin", or_zero=True)
         secure_columns = WorstCaseRates.at(plant, 0).secure
         u = e.variables(plant.m, plant.n)
-        drift_as_shown = e.substitute(plant.field, {u[j]: plant.trim[j] for j in plant.secure})
+        drift_as_shown = e.substitute(plant.field, {u[j]: plant.trim[j] for j in plant.secure}, drop_zeros=True)
         rows = []
         for limit in plant.safe_set.scaled if len(plant.secure) else ():
             barrier = limit + margin

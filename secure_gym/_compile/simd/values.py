@@ -33,8 +33,7 @@ _COMPARISONS = {
 }
 _BITWISE = {"bitwise_and": "and", "bitwise_or": "or", "bitwise_xor": "xor", "right_shift": "lshr"}
 _INTRINSICS = {"absolute": "fabs", "sqrt": "sqrt", "floor": "floor", "copysign": "copysign"}
-_C_LIBRARY = {name: name for name in ("exp", "log", "sin", "cos", "tan", "tanh", "sinh", "cosh")}
-_C_LIBRARY |= {"arctan": "atan", "arcsin": "asin", "arccos": "acos", "arctan2": "atan2", "power": "pow"}
+_C_LIBRARY = {"exp": "exp", "log": "log", "sin": "sin", "cos": "cos", "arctan2": "atan2", "power": "pow"}
 
 
 class Value(NDArrayOperatorsMixin):
@@ -66,9 +65,7 @@ class Value(NDArrayOperatorsMixin):
             arguments = [spell(listing, operand, FLOAT) for operand in operands]
             return Value(listing, FLOAT, listing.call(vector(FLOAT), function, vector(FLOAT), *arguments))
         if name in _C_LIBRARY:
-            columns = [listing.unpack(FLOAT, spell(listing, operand, FLOAT)) for operand in operands]
-            results = [listing.call(FLOAT, _C_LIBRARY[name], FLOAT, *arguments) for arguments in zip(*columns)]
-            return Value(listing, FLOAT, listing.pack(FLOAT, results))
+            return call_library(listing, _C_LIBRARY[name], *operands)
         return _derived(name, *operands)
 
     def truncated(self) -> Value:
@@ -78,6 +75,13 @@ class Value(NDArrayOperatorsMixin):
 
 def _binary(listing: Listing, instruction: str, kind: str, left: Number, right: Number) -> str:
     return listing.let(f"{instruction} {vector(kind)} {spell(listing, left, kind)}, {spell(listing, right, kind)}")
+
+
+def call_library(listing: Listing, symbol: str, *operands: Number) -> Value:
+    """A function of the C library, which takes one row at a time."""
+    columns = [listing.unpack(FLOAT, spell(listing, operand, FLOAT)) for operand in operands]
+    results = [listing.call(FLOAT, symbol, FLOAT, *arguments) for arguments in zip(*columns)]
+    return Value(listing, FLOAT, listing.pack(FLOAT, results))
 
 
 def _derived(name: str, x: Number, y: Number = None) -> Value:

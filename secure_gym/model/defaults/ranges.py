@@ -102,7 +102,7 @@ def _largest(samples: Array) -> Array:
 
 def _angles(field: Sequence[Expr], n: int) -> Array:
     """A mask of the states of which a sine, cosine or tangent is taken."""
-    arguments = {node.args[0] for node in e.walk(field) if node.op in (e.SIN, e.COS, e.TAN)}
+    arguments = {node.args[0] for node in e.walk(field) if node.args and e.OPERATIONS[node.op].periods}
     return np.array([x in arguments for x in e.variables(n)])
 
 

@@ -45,20 +45,18 @@ def _guards_of(node: Expr) -> list[Guard]:
     if not node.uses or node.op in (e.VAR, e.ADD, e.SUB, e.MUL, e.NEG, e.SQR):
         return []
     argument = node.args[0]
-    if node.op in (e.SIN, e.COS):
-        return [Guard(argument, SMOOTH_SPAN, 0.0)]
-    if node.op == e.TAN:
-        return [Guard(argument, SMOOTH_SPAN, 0.0), _near_zero(e.apply(e.COS, argument))]
-    if node.op in (e.EXP, e.TANH, e.ATAN, e.SINH, e.COSH):
-        return [Guard(argument, SMOOTH_SPAN, DISTANCE_SHARE)]
-    if node.op in (e.ASIN, e.ACOS):
-        return [_near_zero(1 - argument**2)]
     if node.op == e.MAX:
         return [_near_zero(argument - node.args[1])]
     if node.op == e.ATAN2:
         y, x = node.args
         return [_near_zero(x**2 + y**2), _near_zero(y + CUT_TILT * e.maximum(x, 0.0))]
-    return [_near_zero(argument)]
+    operation = e.OPERATIONS[node.op]
+    found = [Guard(argument, SMOOTH_SPAN, 0.0)] if operation.periods else []
+    if operation.domain:
+        found.append(_near_zero(operation.domain.guard(argument)))
+    elif operation.smoothness < e.Smoothness.SMOOTH:
+        found.append(_near_zero(argument))
+    return found or [Guard(argument, SMOOTH_SPAN, DISTANCE_SHARE)]
 
 
 def guards(roots: Sequence[Expr]) -> list[Guard]:

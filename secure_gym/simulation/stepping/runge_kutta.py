@@ -134,7 +134,7 @@ class Substep:
         total = e.ZERO
         for guard, *values in zip(watched, *samples):
             variation = e.total(abs(after - before) for before, after in pairwise(values))
-            total += e.positive_part(variation - guard.span - guard.share * (abs(values[0]) + abs(values[-1])))
+            total += e.positive_part(variation - guard.span - e.weighted(guard.share, abs(values[0]) + abs(values[-1])))
         return total
 
 

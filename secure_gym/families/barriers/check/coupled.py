@@ -26,7 +26,7 @@ def _likely_input(rates: WorstCaseRates, slopes: Sequence[Expr], products: Seque
     v = [e.ZERO] * len(slopes)
     for _ in range(_SWEEPS):
         for j, (low, high) in enumerate(zip(*rates.box)):
-            pull = slopes[j] + e.total(products[j][k] * v[k] for k in range(len(v)) if k != j)
+            pull = slopes[j] + e.total(e.weighted(products[j][k], v[k]) for k in range(len(v)) if k != j)
             v[j] = e.minimum(e.maximum(-pull / (abs(products[j][j]) + LEAST_CURVATURE), low), high)
     return v
 
@@ -38,10 +38,10 @@ def _separated(products: Sequence[Sequence[Expr]], guess: Sequence[Expr]) -> Qua
     square = []
     for j, row in enumerate(products):
         others = [k for k in range(len(row)) if k != j]
-        pull = e.total(row[k] * guess[k] for k in others)
+        pull = e.total(e.weighted(row[k], guess[k]) for k in others)
         spread = 0.5 * e.total(abs(row[k]) for k in others)
-        constant += (spread * guess[j] - 0.5 * pull) * guess[j]
-        linear.append(pull - 2 * spread * guess[j])
+        constant += e.weighted(e.weighted(spread, guess[j]) - 0.5 * pull, guess[j])
+        linear.append(pull - e.weighted(2 * spread, guess[j]))
         square.append(0.5 * row[j] + spread)
     return Quadratic(constant, linear, square)
 

@@ -86,7 +86,7 @@ class WorstCaseRates:
         """The largest p·d (Lemma 1)."""
         bound = self.plant.disturbance
         if isinstance(bound, float):
-            return bound * e.apply(e.SQRT, e.total(part**2 for part in p))
+            return e.weighted(bound, e.apply(e.SQRT, e.total(part**2 for part in p)))
         return e.dot(bound, map(abs, p))
 
     def support(self, p: Sequence[Expr]) -> Expr:
@@ -126,9 +126,9 @@ class WorstCaseRates:
             curvature = dt**2 * (abs(own) + once[j]) + LEAST_CURVATURE
             low = effect + TANGENT * curvature
             high = effect + curvature
-            constant += side * 0.5 * once[j] * (low / high)
+            constant += e.weighted(side * 0.5 * once[j], low / high)
             coupling = e.total(abs(mixed(j, k)) for k in inputs if k != j)
-            square.append(own + side * 0.5 * (once[j] * (high / low) + coupling))
+            square.append(own + side * 0.5 * (e.weighted(once[j], high / low) + coupling))
         return Quadratic(constant, [mixed(0, j) for j in inputs], square)
 
     def derivative(self, surface: Expr, order: int) -> tuple[list[Expr], int]:

@@ -9,6 +9,7 @@ import numpy as np
 from ...._compile.jit import helper, inlined, kernel
 from ...._support import Array
 from ....algebra import expr as e
+from ....algebra.angles import is_independent
 from ....algebra.enclosure import HI, LO, MID, REST, SLOPES, Enclosure, enclose
 from ....algebra.interval import EPS, TINY
 from ....model.plant import Plant
@@ -43,8 +44,7 @@ def rates_of(plant: Plant) -> tuple[list[e.Expr], list[int]]:
     """The rates, and the states that they depend on. Along the others, tubes are mere copies (Lemma 26a)."""
     x = e.variables(plant.n)
     rates = [after - before for after, before in zip(plant.transition, x)] if plant.transition else plant.field
-    slopes = [e.gradient(rate, x) for rate in rates]
-    used = [i for i in range(plant.n) if any(row[i] is not e.ZERO for row in slopes)]
+    used = [i for i in range(plant.n) if not all(is_independent(rate, i) for rate in rates)]
     return e.substitute(rates, {x[i]: 0.0 for i in range(plant.n) if i not in used}), used
 
 

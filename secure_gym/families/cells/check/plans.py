@@ -49,7 +49,7 @@ def stopping_inputs(plant: Plant, axes: Array, inputs: Array) -> Array:
     if plant.disturbance_box[bounded].any() or not np.isfinite(ranges).all():
         return np.zeros(len(inputs), bool)
     secure = [e.variables(plant.m, plant.n)[j] for j in plant.secure]
-    held = (e.substitute([rates[i] for i in bounded], dict(zip(secure, row))) for row in inputs)
+    held = (e.substitute([rates[i] for i in bounded], dict(zip(secure, row)), drop_zeros=True) for row in inputs)
     return np.array([all(rate is e.ZERO for rate in remaining) for remaining in held])
 
 
