@@ -4,7 +4,7 @@ from secure_gym import synthesize
 
 from .measure import timed
 
-SHAPES = ((2, "cuts"), (4, "cuts"), (8, "cuts"), (4, "polynomial"), (8, "polynomial"))
+SHAPES = ((2, "ellipsoid"), (4, "cuts"), (8, "cuts"), (4, "polynomial"), (8, "polynomial"))
 
 
 def main() -> None:

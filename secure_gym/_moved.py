@@ -18,7 +18,7 @@ _HOMES = {
     "proofs.row_filter": ("families.barriers.accept",),
     "sb3_models": ("policies.sb3_models",),
     "search": (),
-    "search.polytopes": ("families.polytopes.search",),
+    "search.polytopes": ("families.polytopes.search.released",),
     "simd": ("_compile.simd",),
     "simd.routine": ("_compile.simd.routine",),
     "verification": ("families.barriers.search.verification",),

@@ -1,15 +1,20 @@
-"""A time limit that long loops look at, so that nothing hangs. Running out of time never makes a claim true."""
+"""Time limits that long loops look at, so that nothing hangs. Running out of time never makes a claim true.
+
+At the hard limit, `check` raises. At the soft one, a search ends with what it has, which leaves time for the proof.
+"""
 
 import contextlib
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
 
-_deadline: ContextVar[float] = ContextVar("deadline", default=math.inf)
+_hard: ContextVar[float] = ContextVar("hard", default=math.inf)
+_soft: ContextVar[float] = ContextVar("soft", default=math.inf)
 _latest: ContextVar[float] = ContextVar("latest", default=-math.inf)
-_compiling: ContextVar[list[float] | None] = ContextVar("compiling", default=None)
+_compiling: ContextVar[float] = ContextVar("compiling", default=0.0)
+_on_progress: ContextVar[Callable[[], object]] = ContextVar("on_progress", default=lambda: None)
 
 
 class OutOfTime(Exception):
@@ -18,22 +23,28 @@ class OutOfTime(Exception):
 
 def now() -> float:
     """Seconds, less those that were spent compiling within `without_compiling`."""
-    paused = _compiling.get()
-    return time.monotonic() - (paused[0] if paused else 0.0)
+    return time.monotonic() - _compiling.get()
 
 
 def left() -> float:
-    """Seconds until the limit."""
-    return _deadline.get() - now()
+    """Seconds until the hard limit."""
+    return _hard.get() - now()
 
 
 def check() -> None:
+    _on_progress.get()()
     if left() < 0:
         raise OutOfTime
 
 
+def should_finish() -> bool:
+    """Whether the soft limit has passed."""
+    check()
+    return now() > _soft.get()
+
+
 @contextlib.contextmanager
-def _with(variable: ContextVar[float], value: float) -> Iterator[None]:
+def _with(variable: ContextVar, value: object) -> Iterator[None]:
     token = variable.set(value)
     try:
         yield
@@ -42,8 +53,12 @@ def _with(variable: ContextVar[float], value: float) -> Iterator[None]:
 
 
 def limit(seconds: float) -> AbstractContextManager[None]:
-    """Set a limit, unless an outer one is nearer."""
-    return _with(_deadline, min(now() + seconds, _deadline.get()))
+    """Set the hard limit, unless an outer one is nearer."""
+    return _with(_hard, min(now() + seconds, _hard.get()))
+
+
+def soft_limit(seconds: float) -> AbstractContextManager[None]:
+    return _with(_soft, now() + seconds)
 
 
 def grace(seconds: float) -> AbstractContextManager[None]:
@@ -52,8 +67,13 @@ def grace(seconds: float) -> AbstractContextManager[None]:
 
 
 def overtime() -> AbstractContextManager[None]:
-    """Lift the limits, as far as `grace` allows."""
-    return _with(_deadline, max(_deadline.get(), _latest.get()))
+    """Lift the hard limits, as far as `grace` allows."""
+    return _with(_hard, max(_hard.get(), _latest.get()))
+
+
+def reporting(on_progress: Callable[[], object]) -> AbstractContextManager[None]:
+    """Call this whenever a loop looks at the clock."""
+    return _with(_on_progress, on_progress)
 
 
 @contextlib.contextmanager
@@ -61,20 +81,15 @@ def without_compiling() -> Iterator[None]:
     """Stop the clock while Numba compiles, so that a first run finds what later ones do. Enter it before `limit`."""
     from numba.core import event
 
-    paused = [0.0]
-    started: list[float] = []
+    started: list[float] = []  # compilations nest
 
     class Stopwatch(event.Listener):
         def on_start(self, _: object) -> None:
-            started.append(time.monotonic())
+            started.append(now())
 
         def on_end(self, _: object) -> None:
-            began = started.pop() if started else time.monotonic()
-            paused[0] += 0.0 if started else time.monotonic() - began
+            if started:
+                _compiling.set(time.monotonic() - started.pop())
 
-    token = _compiling.set(paused)
-    try:
-        with event.install_listener("numba:compile", Stopwatch()):
-            yield
-    finally:
-        _compiling.reset(token)
+    with _with(_compiling, _compiling.get()), event.install_listener("numba:compile", Stopwatch()):
+        yield

@@ -9,7 +9,7 @@ import numpy as np
 import secure_gym
 from secure_gym.checker import check
 from secure_gym.families.cells.search import refinement as cells
-from secure_gym.families.polytopes import search as polytopes
+from secure_gym.families.polytopes.search.strategy import Polytopes
 
 ROOM = ["abs(x) <= 4", "abs(y) <= 4", "(x - 1)^2 + y^2 >= 0.64"]
 CAR_BOUND = 0.25
@@ -63,7 +63,9 @@ def cells_for(plant, bound, effort=COARSE):
 
 
 def polytope_at(plant, centre, bound=POINT_BOUND):
-    return proved(polytopes.propose(plant, plant.bound(bound), anchor=np.r_[centre, plant.trim]))
+    search = Polytopes(plant, plant.bound(bound))
+    search.anchor = np.r_[centre, plant.trim]
+    return proved(search.propose())
 
 
 def _once(build):

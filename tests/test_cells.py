@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import time
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -28,6 +27,7 @@ from examples_cells import (
 )
 
 import secure_gym
+from secure_gym import clock
 from secure_gym._compile.jit import kernel
 from secure_gym.checker import check
 from secure_gym.families.cells.check import flow as tubes
@@ -244,15 +244,15 @@ def test_the_search_gives_up_where_cells_cannot_work():
     assert cells.propose(point().replace(measurement_error=5), 0) is None
 
 
-def test_at_the_deadline_the_coarse_set_is_returned(monkeypatch):
-    clock = itertools.count()
-    cells.propose(car(), CAR_BOUND, effort=COARSE, tick=lambda: next(clock))
-    enough = next(clock)
-    clock = itertools.count()
-    monkeypatch.setattr(time, "monotonic", lambda: next(clock))
-    late = cells.propose(car(), CAR_BOUND, deadline=enough + 1)
-    assert late.digest() == example_cells().digest
-    assert cells.propose(car(), CAR_BOUND, deadline=0) is None
+def test_at_the_soft_limit_the_coarse_set_is_returned(monkeypatch):
+    looks = []
+    monkeypatch.setattr(clock, "now", lambda: len(looks))
+    with clock.reporting(lambda: looks.append(None)):
+        cells.propose(car(), CAR_BOUND, effort=COARSE)
+        with clock.soft_limit(len(looks) + 1):
+            assert cells.propose(car(), CAR_BOUND).digest() == example_cells().digest
+        with clock.soft_limit(0):
+            assert cells.propose(car(), CAR_BOUND) is None
 
 
 @pytest.mark.parametrize("error", [0, 0.1])

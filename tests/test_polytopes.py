@@ -11,7 +11,7 @@ from examples_cells import run, starts
 from scipy.linalg import expm
 
 from secure_gym import Plant, SynthesisError, load_plant, synthesize
-from secure_gym.families.polytopes.search import Ladder
+from secure_gym.families.polytopes.search.strategy import Polytopes
 from secure_gym.families.polytopes.search.tuning import estimator_for
 from secure_gym.proofs.balls import Ball, spectral_norms
 from secure_gym.proofs.hold import ZeroOrderHold
@@ -207,7 +207,7 @@ def test_the_active_set_method_finds_the_nearest_point_or_none(seed):
 @pytest.mark.parametrize("limit", [{"state_limit": 1}, {"radius": 1}], ids=["box", "ball"])
 def test_the_estimates_gradient_matches_differences(limit):
     plant = Plant.linear(truth.A, truth.B, [1], measurement_error=0.003, **limit)
-    design = Ladder(plant, plant.bound(3)).rated(1.0)[-1].design
+    design = Polytopes(plant, plant.bound(3)).rated(1.0)[-1].design
     estimator = estimator_for(design)
     gain = design.gain / design.gain_units
     assert estimator.plan(gain)

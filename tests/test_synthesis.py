@@ -10,6 +10,7 @@ import secure_gym
 from secure_gym import InputError, Plant, SynthesisError, clock, load_plant, synthesize
 from secure_gym.shields import CertifiedShield, certificate_for
 from secure_gym.solvers.semidefinite import Cone, Program
+from secure_gym.synthesis.registry import STRATEGIES
 
 
 def assert_holds(certificate, field):
@@ -186,7 +187,7 @@ FAILURES = {
         "not found: another family serves",
     ),
     "volume": (scalar("2*x + u + w"), {"min_volume": 0.8}, r"keeps 0.8 .*even with no attack.*keeps 0.(49|5)"),
-    "volume at a bound": (scalar("2*x + u + w"), {"attack_bound": 0.5, "min_volume": 0.4}, r"keeps 0.2\d* of the safe"),
+    "volume at a bound": (scalar("2*x + u + w"), {"attack_bound": 0.5, "min_volume": 0.4}, r"keeps 0.4 .*keeps 0.2"),
 }
 
 
@@ -225,15 +226,13 @@ def test_a_smaller_bound_gets_no_smaller_set():
 
 def test_the_time_limit_returns_what_is_proved_by_then(lti, monkeypatch, caplog):
     """The clock is made to jump as soon as the search for cuts begins."""
-    from secure_gym.families.barriers.search.designer import Designer
-
-    real = Designer.cuts_estimate
+    real = STRATEGIES["cuts"]._estimate
 
     def late(self, *arguments):
         monkeypatch.setattr(clock, "now", lambda: np.inf)
         return real(self, *arguments)
 
-    monkeypatch.setattr(Designer, "cuts_estimate", late)
+    monkeypatch.setattr(STRATEGIES["cuts"], "_estimate", late)
     assert synthesize(lti, 7.5, time_limit=1e6).family == "polytope"
     assert "the time limit cut the search short (cuts" in caplog.text
 

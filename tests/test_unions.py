@@ -24,6 +24,7 @@ from examples_cells import (
 )
 
 import secure_gym
+from secure_gym import clock
 from secure_gym.checker import check
 from secure_gym.families.unions.check.evidence import UnionEvidence
 from secure_gym.families.unions.search import pieces as unions
@@ -209,5 +210,6 @@ def test_the_search_surrounds_an_obstacle_with_five_states():
     shielded = run(CertifiedShield(certificate), plant, rates, is_safe, starts(certificate, 100), steps=80)
     assert not shielded.unsafe.any()
     assert shielded.guaranteed
-    assert unions.propose(plant, 0.5, deadline=0) is None
+    with clock.soft_limit(0):
+        assert unions.propose(plant, 0.5) is None
     assert unions.propose(example_cells().plant, 0.1) is None  # it has no equilibrium

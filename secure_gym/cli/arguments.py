@@ -18,7 +18,7 @@ from ..shields import SHIELDS
 from ..simulation import ATTACKS
 from ..simulation.sensors import SENSOR_ATTACKS
 from ..simulation.signals import DISTURBANCES
-from ..synthesis.request import FAMILIES
+from ..synthesis.registry import STRATEGIES
 from . import attacking, benchmarking, proving, showcase, simulating, values
 from .output import Result
 
@@ -73,7 +73,7 @@ _CLAIM: Flags = {
     "--barrier": {"metavar": "EXPRESSION", "help": "in the states, and <= 0 inside the set"},
 }
 _SEARCH: Flags = {
-    "--family": {"choices": FAMILIES, "help": "the kind of set (default: the best that suits the plant)"},
+    "--family": {"choices": list(STRATEGIES), "help": "the kind of set (default: the best that suits the plant)"},
     "--degree": {"type": int, "help": "2 for an ellipsoid; 4, 6, 8... for richer sets of barrier functions"},
     "--min-volume": {
         "type": float,

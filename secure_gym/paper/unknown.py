@@ -15,11 +15,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
+from .. import clock
 from .._support import Array, choice, suggest, whole
 from ..certificate import Certificate
 from ..errors import InputError, SynthesisError
-from ..families.barriers.search.designer import Designer
-from ..families.barriers.search.lmi import Search
+from ..families.barriers.search.ellipsoids import Ellipsoids
+from ..families.barriers.search.lmi import EllipsoidSearch
 from ..families.barriers.search.shapes import Candidate, ellipsoid
 from ..model.plant import Plant
 from ..synthesis import synthesize
@@ -124,24 +125,24 @@ def _candidate(certificate: Certificate) -> Candidate:
     return cast(Candidate, certificate.candidate)
 
 
-def _joint_set(designer: Designer, plants: list[Plant], frame: Array) -> list[Candidate]:
+def _joint_set(search: Ellipsoids, plants: list[Plant], frame: Array) -> list[Candidate]:
     """The ellipsoid with the largest common share of the bounds, if one is found."""
-    unattacked = designer.common_ellipsoid(plants, [plant.bound(0) for plant in plants], None, frame, 1.0)
+    unattacked = search.common_ellipsoid(plants, [plant.bound(0) for plant in plants], None, frame, 1.0)
     if not unattacked:
         return []
     region = unattacked[0].region
     floor = region.log_volume + math.log(_KEPT_VOLUME)
     full_bounds = [plant.bound(None) for plant in plants]
-    attacked = designer.common_ellipsoid(plants, full_bounds, floor, region.frame, _FIRST_SHARE)
+    attacked = search.common_ellipsoid(plants, full_bounds, floor, region.frame, _FIRST_SHARE)
     return [_candidate((attacked or unattacked)[0])]
 
 
-def _candidates(designers: list[Designer], alone: list[Certificate]) -> Iterator[Candidate]:
+def _candidates(searches: list[Ellipsoids], alone: list[Certificate]) -> Iterator[Candidate]:
     """Sets that may suit every choice, the most promising first."""
-    first = designers[0]
-    if first.by_boxes and len(designers) > 1:
+    first = searches[0]
+    if first.by_boxes and len(searches) > 1:
         smallest = min((certificate.region for certificate in alone), key=lambda region: region.log_volume)
-        yield from _joint_set(first, [designer.plant for designer in designers], smallest.frame)
+        yield from _joint_set(first, [search.plant for search in searches], smallest.frame)
     with contextlib.suppress(SynthesisError):  # a set that needs no defender suits any choice
         undefended = first.plant.replace(vulnerable=first.plant.inputs)
         yield _candidate(synthesize(undefended, degree=2, continuous=first.continuous, progress=False))
@@ -150,7 +151,7 @@ def _candidates(designers: list[Designer], alone: list[Certificate]) -> Iterator
     # An optimal set has no slack for another choice; a regulator's level sets have plenty.
     for certificate, size in itertools.product(hardest, _LEVEL_SET_SIZES):
         plant = certificate.plant
-        yield ellipsoid(plant, plant.equilibrium, size * Search(plant, first.continuous).frame)
+        yield ellipsoid(plant, plant.equilibrium, size * EllipsoidSearch(plant, first.continuous).frame)
 
 
 def _by_default_prover(plants: list[Plant], continuous: bool, meter: tqdm) -> _Proofs:
@@ -164,12 +165,12 @@ def _by_default_prover(plants: list[Plant], continuous: bool, meter: tqdm) -> _P
     found = [certificate for certificate in alone if certificate is not None]
     if len(found) < len(alone):
         return _Proofs(alone)
-    designers = [Designer(plant, continuous, "auto", meter.update) for plant in plants]
-    for candidate in _candidates(designers, found):
-        with contextlib.suppress(SynthesisError):
-            for designer in designers:  # one quick proof each, before any bisection
-                designer.for_set(candidate, designer.plant.bound(0))
-            return _Proofs(alone, [designer.for_set(candidate, None) for designer in designers])
+    searches = [Ellipsoids(plant, plant.bound(None), continuous) for plant in plants]
+    for candidate in _candidates(searches, found):
+        if all(search.decide(candidate, search.bound(0.0)) for search in searches):  # quick, before any bisection
+            common = [proof for search in searches if (proof := search.largest_bound_for(candidate))]
+            if len(common) == len(searches):
+                return _Proofs(alone, common)
     return _Proofs(alone)
 
 
@@ -217,7 +218,7 @@ def remark1(
             raise InputError(f"the method {method!r} has no option {name!r}; {suggest(name, known)}")
     choices = _choices(plant, k)
     plants = [plant.replace(vulnerable=names, min_volume=None) for names in choices]
-    with bar("every choice of attacked inputs", progress) as meter, threadpool_limits(1):
+    with bar("every choice of attacked inputs", progress) as meter, clock.reporting(meter.update), threadpool_limits(1):
         if method == "algorithm1":
             proofs = _by_algorithm1(plants, options)
         else:

@@ -1,8 +1,10 @@
 """The linear-quadratic regulator of a plant, with weights that do not depend on its units."""
 
+import contextlib
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from .._support import Array
 from ..model.plant import Plant
@@ -34,30 +36,28 @@ def scaled_model(plant: Plant) -> tuple[Array, Array]:
 def regulator(plant: Plant, inputs: Array, effort: float = 1.0) -> Regulator:
     """Minimise the integral of |x|² + effort*|u|² in scaled units; for a discrete-time plant, dt times their sum.
 
-    A plant that these inputs cannot stabilise gets the regulator of a damped copy.
-
-    Args:
-        plant: It is linearised at its operating point.
-        inputs: The positions of the inputs to use.
-        effort: The weight on the inputs.
-
-    Returns:
-        The gain, the cost to go and the rate of decay.
+    `inputs` has the positions of those to use. A plant that they cannot stabilise gets the regulator of a damped copy.
     """
     A, B = scaled_model(plant)
     B = np.c_[B[:, inputs], np.zeros(plant.n)]  # the solvers need at least one input
     speed = float(max(np.linalg.norm(A, 2), np.linalg.norm(B, 2))) or 1 / plant.dt
-    gain = np.zeros(B.T.shape)
-    value = np.eye(plant.n) / speed
+    identity = np.eye(plant.n)
     for damping in _DAMPINGS:
-        try:
+        with contextlib.suppress(np.linalg.LinAlgError, ValueError):
             if plant.discrete:
-                gain, value = _discrete_lqr(A, B, effort, plant.dt, damping * speed)
-            else:
-                gain, value = _continuous_lqr(A, B, effort, speed, damping)
+                transition = (identity + plant.dt * A) / (1 + plant.dt * (damping * speed))
+                gain, value = discrete_lqr(transition, plant.dt * B, identity, effort)
+                value = plant.dt * value
+            else:  # time is scaled by the speed, for the solver's sake
+                R = effort * np.eye(len(B.T))
+                value = (
+                    scipy.linalg.solve_continuous_are(A / speed - damping * identity, B / speed, identity, R) / speed
+                )
+                gain = -B.T @ value / effort
+            np.linalg.cholesky(value)  # raises unless it is positive definite
             break
-        except (np.linalg.LinAlgError, ValueError):
-            continue
+    else:
+        gain, value = np.zeros(B.T.shape), identity / speed
     poles = np.linalg.eigvals(A + B @ gain)
     if plant.discrete:
         growth = np.log(max(np.abs(1 + plant.dt * poles).max(), _DEADBEAT)) / plant.dt
@@ -67,25 +67,8 @@ def regulator(plant: Plant, inputs: Array, effort: float = 1.0) -> Regulator:
     return Regulator(gain[:-1] / plant.scale, value / np.outer(plant.scale, plant.scale), float(decay))
 
 
-def _continuous_lqr(A: Array, B: Array, effort: float, speed: float, damping: float) -> tuple[Array, Array]:
-    """The gain and the cost to go. Time is scaled by `speed`, for the solver's sake."""
-    from scipy.linalg import solve_continuous_are
-
-    identity = np.eye(len(A))
-    value = solve_continuous_are(A / speed - damping * identity, B / speed, identity, effort * np.eye(len(B.T)))
-    np.linalg.cholesky(value)  # raises unless it is positive definite
-    value = value / speed
-    return -B.T @ value / effort, value
-
-
-def _discrete_lqr(A: Array, B: Array, effort: float, dt: float, damping: float) -> tuple[Array, Array]:
-    """The gain and the cost to go for x+ = x + dt*(Ax + Bu), with the damping in 1/s."""
-    from scipy.linalg import solve_discrete_are
-
-    identity = np.eye(len(A))
-    transition = (identity + dt * A) / (1 + dt * damping)
-    B = dt * B
-    weight = effort * np.eye(len(B.T))
-    value = solve_discrete_are(transition, B, identity, weight)
-    np.linalg.cholesky(value)  # raises unless it is positive definite
-    return -np.linalg.solve(weight + B.T @ value @ B, B.T @ value @ transition), dt * value
+def discrete_lqr(A: Array, B: Array, Q: Array, effort: float = 1.0) -> tuple[Array, Array]:
+    """The gain and the cost to go for x+ = Ax + Bu, at a cost of xᵀQx + effort*|u|² per step."""
+    R = effort * np.eye(len(B.T))
+    value = scipy.linalg.solve_discrete_are(A, B, Q, R)
+    return -np.linalg.solve(R + B.T @ value @ B, B.T @ value @ A), value

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+import scipy
 
 from .._support import Array
 
@@ -128,7 +128,7 @@ class Program:
 
 def _cholesky(matrix: Array) -> Array:
     """The lower factor, from LAPACK itself: on small matrices, NumPy's checks cost more than the work."""
-    factor, failed = lapack.dpotrf(matrix, lower=True, overwrite_a=True)
+    factor, failed = scipy.linalg.lapack.dpotrf(matrix, lower=True, overwrite_a=True)
     if failed or not np.isfinite(factor[-1, -1]):
         raise np.linalg.LinAlgError("not positive definite")
     return factor
@@ -160,7 +160,7 @@ class _Whitened:
         self.order = order = len(block.constant)
         factor = _cholesky(block.constant + _combine(block.basis, block.terms, x[block.variables], V, order))
         self.diagonal = factor.diagonal()
-        whitener, _ = lapack.dtrtri(factor, lower=True)
+        whitener, _ = scipy.linalg.lapack.dtrtri(factor, lower=True)
         self.terms = [Term(c, whitener @ T) for c, T in block.terms]
         half = (block.basis.reshape(-1, order) @ whitener.T).reshape(-1, order, order)
         self.basis = (half.swapaxes(1, 2).reshape(-1, order) @ whitener.T).reshape(block.basis.shape)
@@ -171,7 +171,7 @@ class _Whitened:
     def rates(self, step: Array, step_matrix: Array) -> Array:
         """The λ for which log det changes by sum log(1 + tλ) at x + t*step."""
         change = _combine(self.basis, self.terms, step[self.block.variables], step_matrix, self.order)
-        eigenvalues, _, failed = lapack.dsyev(change, compute_v=False)
+        eigenvalues, _, failed = scipy.linalg.lapack.dsyev(change, compute_v=False)
         if failed:
             raise np.linalg.LinAlgError("the eigenvalues did not converge")
         return eigenvalues
@@ -263,7 +263,7 @@ class _Barrier:
         hessian *= unit
         hessian *= unit[:, None]
         hessian.flat[:: len(hessian) + 1] += _RIDGE
-        solution, _ = lapack.dpotrs(_cholesky(hessian.T), unit * gradient[self.free], lower=True)
+        solution, _ = scipy.linalg.lapack.dpotrs(_cholesky(hessian.T), unit * gradient[self.free], lower=True)
         step = np.zeros(len(gradient))
         step[self.free] = unit * solution
         return step

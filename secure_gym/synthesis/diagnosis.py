@@ -8,17 +8,16 @@ import numpy as np
 from .. import clock
 from .._support import Array
 from ..algebra.tape import Tape
+from ..certificate import Certificate
 from ..checker import check
 from ..errors import InputError, SynthesisError
-from ..families.cells.search import refinement as cells
-from ..families.polytopes import search as polytopes
+from ..families.strategy import breakdowns
 from ..model.plant import Plant
 from .obstructions import obstruction
-from .strategies import BREAKDOWNS
+from .registry import STRATEGIES
 
 _SHORTER_STEPS = (10, 1000)
 _SMALLER_BOUNDS = (0.5, 0.1, 0.0)
-_QUICK_CELLS = 0.05
 _LEAST_POSITIVE = 1e-6  # share of the attack's range that stands for "any attack at all"
 
 
@@ -30,11 +29,8 @@ def refuse_if_impossible(plant: Plant, bound: Array | None) -> None:
 
 
 def _is_provable(plant: Plant, bound: Array) -> bool:
-    """By a quick search that does not care for volume."""
-    found = polytopes.propose(plant, bound, tuned=False)
-    if found is None and plant.n <= cells.MOST_STATES and not (plant.at_rest and plant.domain.is_convex):
-        found = cells.propose(plant, bound, effort=_QUICK_CELLS, tick=clock.check)
-    return bool(found and check(*found))
+    proposals = (strategy.any_set(plant, bound) for strategy in STRATEGIES.values())
+    return any(found and check(*found) for found in proposals)
 
 
 def _changes(plant: Plant, bound: Array, restricted: bool) -> Iterator[tuple[str, Mapping[str, object], Array]]:
@@ -66,7 +62,7 @@ def _remedy(plant: Plant, bound: Array, restricted: bool) -> str | None:
     with contextlib.suppress(clock.OutOfTime):
         for words, keys, smaller in _changes(plant, bound, restricted):
             clock.check()
-            with contextlib.suppress(InputError, *BREAKDOWNS):  # a change may leave no valid plant
+            with contextlib.suppress(InputError, *breakdowns()):  # a change may leave no valid plant
                 if _is_provable(plant.replace(**keys) if keys else plant, smaller):
                     return words
     return None
@@ -79,12 +75,12 @@ def _imbalance(plant: Plant) -> str | None:
     worst = int(np.abs(rate / plant.scale).argmax())
     return (
         f"the operating point is not an equilibrium ({plant.states[worst]}' = {rate[worst]:.4g} there), "
-        "which every family but cells needs"
+        "which most families need"
     )
 
 
 def not_found(plant: Plant, bound: Array, tried: Mapping[str, str], restricted: bool) -> SynthesisError:
-    """`tried` has the setback of each family. With `restricted`, the user chose them."""
+    """`tried` has the failure of each family. With `restricted`, the user chose them."""
     timed_out = clock.left() < 0 or "the time ran out" in tried.values()
     findings = [finding for finding in (_imbalance(plant), _remedy(plant, bound, restricted)) if finding]
     advice = (
@@ -93,5 +89,16 @@ def not_found(plant: Plant, bound: Array, tried: Mapping[str, str], restricted: 
     )
     lines = [f"a certificate for {plant.name} was not found: {advice}."]
     lines += ["A longer `time_limit` may help."] * timed_out
-    lines += [f"  {name}: {setback or 'it promised no set'}" for name, setback in tried.items()]
+    lines += [f"  {name}: {failure or 'it promised no set'}" for name, failure in tried.items()]
     return SynthesisError("\n".join(lines))
+
+
+def too_small(found: Certificate, asked: float, unattacked: bool) -> SynthesisError:
+    """For a request to keep a volume fraction. What was `found` keeps less, or is for no attack."""
+    kept = found.volume_fraction
+    digits = next((digits for digits in range(4, 17) if f"{kept:.{digits}g}" != f"{asked:.{digits}g}"), 17)
+    cause = f": {'even with no attack, ' * unattacked}the largest set proved keeps {kept:.{digits}g}. Lower min_volume."
+    if kept >= asked:
+        cause = f" for any attack, although one keeps {kept:.4g} with none. Lower min_volume, or give an attack bound."
+    opening = f"a certificate for {found.plant.name} that keeps {asked:.{digits}g} of the safe set was not found"
+    return SynthesisError(opening + cause)

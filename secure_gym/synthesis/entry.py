@@ -1,16 +1,23 @@
 """`synthesize`: a stored answer, or a search."""
 
+import logging
+import warnings
 from collections.abc import Sequence
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ..certificate import Certificate
+from ..errors import InputError
 from ..model.plant import Plant
 from ..model.readers.loading import load_plant
 from ..proofs import record
 from . import store
+from .portfolio import Portfolio
 from .progress import bar
-from .request import Request, log
+from .request import Request
+
+_log = logging.getLogger("secure_gym")
 
 
 def synthesize(
@@ -38,10 +45,12 @@ def synthesize(
         attack_bound: On |u - trim|, in the inputs' units: one number, or one per vulnerable input.
         barrier: An expression in the states, or a list of them, that is <= 0 on the set.
         degree: 2 for an ellipsoid. Above 2, the safe set cut by degree/2 quadrics, or one polynomial of that degree.
+            For those two families the default is 4.
         continuous: Ask the paper's continuous-time question, which does not cover held inputs.
-        family: "polytope", "cells", "union", "braking" or "ellipsoid"; or with a degree, "cuts" or "polynomial".
+        family: Any name that `Certificate.family` reports, such as "polytope", "cells" or "cuts". There is a warning if
+            the best set that its search proves is of another family.
         prover: "boxes" for branch and bound or "matrix" for matrix inequalities, which both ask for barrier functions.
-        min_volume: The share of the safe set to keep. The default is the plant's own, or else half of what is kept
+        min_volume: The fraction of the safe set to keep. The default is the plant's own, or else half of what is kept
             with no attack. With `attack_bound` or `barrier`, a smaller set is an error.
         time_limit: Seconds, after which the best set proved by then is returned, with a warning in the log. The
             default is 50 for up to 4 states, or 110 to finish a proof that doubles the set; 280 for more states; and
@@ -56,21 +65,23 @@ def synthesize(
         InputError: An argument is malformed, or two contradict each other.
         SynthesisError: There is none. The message says "impossible" and why, or "not found" and what to try.
     """
-    request = Request(load_plant(plant), barrier, degree, bool(continuous), family, prover, min_volume, time_limit)
+    options = {"barrier": barrier, "degree": degree, "prover": prover}
+    request = Request(load_plant(plant), continuous, family, min_volume, time_limit, **options)
     bound = None if attack_bound is None else request.plant.bound(attack_bound)
+    if bound is not None and not len(bound) and np.any(attack_bound):
+        warnings.warn(f"attack_bound has no effect: {request.plant.name} has no vulnerable input", stacklevel=2)
     key = request.given() | ({} if bound is None else {"attack_bound": bound.tolist()})
-    key |= {name: float(key[name]) for name in ("degree", "min_volume", "time_limit") if name in key}
-    if cache and (stored := store.recall(request.plant, key)):
-        return stored
-
-    from .solving import Solver  # here, since the searches import SciPy
-
-    with request.running(), bar(f"certifying {request.plant.name}", progress) as meter:
-        solver = Solver(request, meter)
-        certificate = solver.solve(bound)
-    if solver.cut_short:
-        log.warning("the time limit cut the search short (%s): a longer one may give more", ", ".join(solver.cut_short))
-    record.share(certificate.digest)
-    if cache:
-        store.keep(certificate, key)
+    if cache and any(map(callable, key.values())):
+        raise InputError("cache: an answer cannot be looked up by a function")
+    certificate = store.recall(request.plant, key) if cache else None
+    if certificate is None:
+        with request.running(), bar(f"certifying {request.plant.name}", progress) as meter:
+            portfolio = Portfolio(request, bound, meter)
+            certificate = portfolio.solve()
+        if names := ", ".join(strategy.name for strategy in portfolio.strategies if strategy.cut_short):
+            _log.warning("the time limit cut the search short (%s): a longer one may give more", names)
+        record.share(certificate.digest)
+        if cache:
+            store.keep(certificate, key)
+    request.warn_of_another_family(certificate)
     return certificate

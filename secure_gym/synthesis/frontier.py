@@ -1,5 +1,6 @@
 """The trade between certified volume and attack bound."""
 
+import contextlib
 from dataclasses import replace
 from typing import Any
 
@@ -9,12 +10,15 @@ from .._support import Array, whole
 from ..certificate import Certificate
 from ..checker import check
 from ..errors import InputError, SynthesisError
+from ..families.strategy import log_volume
 from ..model.plant import Plant
 from ..model.readers.loading import load_plant
+from .diagnosis import refuse_if_impossible
+from .portfolio import Portfolio
 from .progress import bar
 from .request import Request
 
-_LEAST_SHARE = 1e-5
+_LEAST_FRACTION = 1e-5
 
 
 def frontier(
@@ -37,9 +41,6 @@ def frontier(
         InputError: The plant has no vulnerable input, or an option is malformed.
         SynthesisError: There is no certificate even with no attack.
     """
-    from .obstructions import obstruction
-    from .solving import Solver
-
     plant = load_plant(plant)
     if not len(plant.vulnerable):
         raise InputError(f"{plant.name} has no vulnerable input")
@@ -48,40 +49,37 @@ def frontier(
     request = Request(plant, **options)
     full = plant.bound(None)
     with bar(f"frontier of {plant.name}", progress, unit="bound") as meter, bar("", False) as silent:
-        solver = Solver(request, silent)
+        portfolio = Portfolio(request, 0 * full, silent)
         with request.running():
-            found: dict[float, Certificate | None] = {0.0: solver.solve(0 * full)}
+            found: dict[float, Certificate | None] = {0.0: portfolio.solve()}
 
-        def attempt(share: float) -> Certificate | None:
-            if share not in found:
-                found[share] = None
-                if request.continuous or not obstruction(plant, share * full):
-                    with request.running():
-                        found[share] = _quietly(solver, share * full)
+        def attempt(fraction: float) -> Certificate | None:
+            """Without the search for a cause, which takes longer than the search for a set."""
+            if fraction not in found:
+                found[fraction] = None
+                with request.running(), contextlib.suppress(SynthesisError):
+                    if not request.continuous:
+                        refuse_if_impossible(plant, fraction * full)
+                    certificate = portfolio.largest_set(fraction)
+                    if certificate and certificate.volume_fraction >= (request.min_volume or 0):
+                        found[fraction] = certificate
                 meter.update()
-            return found[share]
+            return found[fraction]
 
-        top = 1.0
-        while top > _LEAST_SHARE and not attempt(top) and not attempt(top / 2):
-            top /= 2
-        shares = np.linspace(0, top, points).tolist()
+        last = 1.0
+        while last > _LEAST_FRACTION and not attempt(last) and not attempt(last / 2):
+            last /= 2
+        fractions = np.linspace(0, last, points).tolist()
         best = None
-        for share in reversed(shares):
-            best = found[share] = _no_smaller(attempt(share), best, share * full)
-        return [(share * full, found[share]) for share in shares]
-
-
-def _quietly(solver: Any, bound: Array) -> Certificate | None:
-    """Without the search for a cause, which takes longer than the search for a set."""
-    try:
-        found = solver.solve(bound) if solver.request.barrier is not None else solver.search(bound)
-    except SynthesisError:
-        return None
-    return found if found and found.volume_fraction >= (solver.request.min_volume or 0) else None
+        for fraction in reversed(fractions):
+            best = found[fraction] = _no_smaller(attempt(fraction), best, fraction * full)
+            if best:
+                request.warn_of_another_family(best)
+        return [(fraction * full, found[fraction]) for fraction in fractions]
 
 
 def _no_smaller(found: Certificate | None, larger: Certificate | None, bound: Array) -> Certificate | None:
     """The set that was proved for a larger bound serves this one too, if the search found less."""
-    if larger is None or (found and found.region.log_volume >= larger.region.log_volume):
+    if larger is None or log_volume(found) >= log_volume(larger):
         return found
     return check(replace(larger.claim, bound=bound), larger.evidence).certificate or found

@@ -1,167 +1,200 @@
-"""The best certificate over several families: each gives an estimate, and only one that promises more is proved."""
-
-from __future__ import annotations
+"""The driver of synthesis: each family gives an estimate, and only one that promises more is proved."""
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+
+import numpy as np
 
 from .. import clock
 from .._support import Array
 from ..certificate import Certificate
-from ..model.plant import Plant
+from ..errors import SynthesisError
+from ..families.strategy import NEARLY_ALL, NEARLY_FULL, Strategy, breakdowns, log_volume
+from . import diagnosis
 from .progress import Meter
-from .strategies import BREAKDOWNS, Cells, Polytopes, Strategy, WholeSafeSet
+from .registry import STRATEGIES
+from .request import Request
 
 _WORTH_A_PROOF = 0.015  # gain in log volume
 _HALF = math.log(2)
-_NEARLY_ALL = 0.07  # with this little of the log volume missing, the best family is taken to keep it all
-_TIME_FOR_THE_FULL_RANGE = 0.4  # shares of the time left
+_TIME_FOR_THE_FULL_RANGE = 0.4  # parts of the time left
 _TIME_FOR_THE_FLOOR = 0.4
 _PATIENCE_FOR_THE_FLOOR = 8.0  # seconds, for a family whose estimate is slow
 _WITHIN_REACH = 0.4  # an estimate this far under the floor may still be proved above it
+_LONGEST_DIAGNOSIS = 30.0  # seconds
+_ROUNDING = 1e-9  # of a volume fraction
 
 
 class Portfolio:
-    """For attacks within a share of `top`. `cut_short` names the families that the time limit interrupted."""
+    """For one bound and its multiples, or with None for the largest. It keeps its searches, so a second costs less."""
 
-    def __init__(
-        self, plant: Plant, top: Array, kinds: Sequence[type[Strategy]], continuous: bool, meter: Meter
-    ) -> None:
-        self.plant = plant
-        self.top = top
+    def __init__(self, request: Request, bound: Array | None, meter: Meter) -> None:
+        self.request = request
+        self.plant = plant = request.plant
         self.meter = meter
-        everything = [kind(plant, top, self._tick, continuous) for kind in kinds]
-        self.unsuited = {strategy.name: reason for strategy in everything if (reason := strategy.unsuited())}
-        self.strategies = [strategy for strategy in everything if strategy.name not in self.unsuited]
-        self.cut_short: list[str] = []
-        self.floor: float | None = None
+        self.bound = bound if len(plant.vulnerable) else plant.bound(None)
+        self.floor = request.floor
+        self.full_bound = plant.bound(None)
+        self.fraction = 0.0 if bound is None else float((bound / self.full_bound).max(initial=0))
+        if bound is not None and self.fraction:  # the largest multiple that the actuators allow
+            self.full_bound = np.minimum(bound / self.fraction, self.full_bound)
+        self.asked: list[Strategy] = []
+        for kind in [request.chosen] if request.chosen else [kind for kind in STRATEGIES.values() if kind.by_default]:
+            self.asked.append(kind(plant, self.full_bound, request.continuous, request.options, bool(request.chosen)))
+            self.asked[-1].exact_bounds = {} if bound is None else {self.fraction: bound}
+        self.strategies = [strategy for strategy in self.asked if not strategy.unsuited()]
+        self._quick = [strategy for strategy in self.strategies if strategy.estimates_quickly]
 
-    def _tick(self) -> None:
-        self.meter.update()
-        clock.check()
+    def solve(self) -> Certificate:
+        """A certificate that meets the request, or a `SynthesisError` that says why there is none."""
+        set_is_given = any(strategy.set_is_given for strategy in self.asked)
+        if not (set_is_given or self.request.continuous):
+            diagnosis.refuse_if_impossible(self.plant, self.bound)
+        found = self._largest_bound() if self.bound is None else self.largest_set(self.fraction)
+        if found is None or (self.bound is None and not found.attack_bound.any() and not set_is_given):
+            raise self._explain()
+        asked = self.request.min_volume or 0.0
+        if found.volume_fraction < asked * (1 - _ROUNDING):
+            raise diagnosis.too_small(found, asked, unattacked=False)
+        return found
+
+    def _explain(self) -> SynthesisError:
+        failures = {
+            each.name: each.failure if each in self.strategies else f"not tried, since {each.unsuited()}"
+            for each in self.asked
+        }
+        with clock.limit(_LONGEST_DIAGNOSIS):
+            may_be_the_floor = self.bound is None and not any(strategy.cut_short for strategy in self.strategies)
+            if (
+                may_be_the_floor
+                and self.floor is not None
+                and self.floor > -math.inf
+                and (calm := self.largest_set(0.0))
+            ):
+                return diagnosis.too_small(calm, math.exp(self.floor - self.plant.domain.log_volume), unattacked=True)
+            bound = self.plant.bound(0 if self.bound is None else self.bound)
+            return diagnosis.not_found(self.plant, bound, failures, restricted=bool(self.request.chosen))
 
     @contextlib.contextmanager
     def _turn(self, strategy: Strategy, work: str, patience: float = math.inf) -> Iterator[None]:
         self.meter.set_postfix_str(f"{work} ({strategy.name})")
         try:
-            with clock.limit(patience):
+            with clock.limit(patience), clock.reporting(self.meter.update):
                 yield
         except clock.OutOfTime:
-            strategy.setback = "the time ran out"
-            if clock.left() < 0 and strategy.name not in self.cut_short:
-                self.cut_short.append(strategy.name)
-        except BREAKDOWNS as error:
-            strategy.setback = f"the search broke down ({str(error).splitlines()[0]})"
+            strategy.failure = "the time ran out"
+            strategy.cut_short |= clock.left() < 0
+        except breakdowns() as error:
+            strategy.failure = f"the search broke down ({str(error).splitlines()[0]})"
 
-    def register(self, share: float, bound: Array) -> float:
-        """Have this share stand for this very bound, which its product with `top` may miss by a rounding."""
-        for strategy in self.strategies:
-            strategy.exact_bounds[share] = bound
-        return share
-
-    def share_of(self, certificate: Certificate) -> float:
-        return float(certificate.attack_bound.max() / self.top.max()) if self.top.any() else 0.0
-
-    def _ranked(self, share: float, least: float) -> list[Strategy]:
+    def _ranked(self, fraction: float, least: float) -> list[Strategy]:
         """The families whose estimates are quick, the most promising first; then the others."""
         promise: dict[Strategy, float] = {}
-        for strategy in self.strategies:
+        for strategy in self._quick:
             record = max([least, *promise.values()])
-            if strategy.quick and record + _WORTH_A_PROOF < self.plant.domain.log_volume:
+            margin = strategy.least_gain + _log_ratio(strategy)
+            if record + _WORTH_A_PROOF + _log_ratio(strategy) < self.plant.domain.log_volume:
                 with self._turn(strategy, "searching"):
-                    estimate = strategy.estimate(share, record + strategy.handicap - strategy.optimism)
-                    promise[strategy] = estimate - strategy.handicap
+                    promise[strategy] = strategy.estimate(fraction, record + margin - strategy.underestimate) - margin
         ranked = sorted(promise, key=lambda strategy: (not strategy.proves_quickly, -promise[strategy]))
         return ranked + [strategy for strategy in self.strategies if strategy not in ranked]
 
-    def largest_set(self, share: float, least: float = -math.inf) -> Certificate | None:
-        """The largest set for this share. Families that promise less than `least` are not proved."""
+    def largest_set(self, fraction: float, least: float = -math.inf) -> Certificate | None:
+        """The largest set for this fraction of the full bound, if its log volume is above `least`."""
         best = None
         record = least
-        for strategy in self._ranked(share, least):
-            to_beat = record + (max(strategy.handicap, _WORTH_A_PROOF) if best else 0.0)
+        for strategy in self._ranked(fraction, least):
+            needed = record + _log_ratio(strategy) + (strategy.least_gain if best else 0.0)
+            to_beat = max(needed, record + _WORTH_A_PROOF) if best else needed
             if to_beat > self.plant.domain.log_volume:
                 continue
             with self._turn(strategy, "searching", strategy.patience if best else math.inf):
-                estimate = strategy.estimate(share, to_beat - strategy.optimism)
-                if estimate + strategy.optimism > to_beat or strategy.may_surprise(to_beat):
+                estimate = strategy.estimate(fraction, to_beat - strategy.underestimate)
+                if estimate + strategy.underestimate > to_beat or strategy.may_surprise(to_beat):
                     self.meter.set_postfix_str(f"proving ({strategy.name})")
-                    decisive = strategy.quick and estimate > record + _HALF
+                    decisive = strategy.estimates_quickly and estimate > record + _HALF
                     with clock.overtime() if decisive else contextlib.nullcontext():
-                        found = strategy.prove(share)
-                    if found and found.region.log_volume - (strategy.handicap if best else 0.0) > record:
+                        found = strategy.prove(fraction)
+                    if log_volume(found) > needed:
                         best = found
-                        record = found.region.log_volume
+                        record = log_volume(found) - _log_ratio(strategy)
         return best
 
-    def unattacked(self) -> float:
-        """An estimate of the largest log volume that any family keeps with no attack."""
+    def _largest_bound(self) -> Certificate | None:
+        """The largest bound whose set keeps the floor; by default, half of what is kept with no attack."""
+        # A set for the full range that keeps half of everything settles it, whatever is kept with no attack.
+        enough = self.plant.domain.log_volume - _HALF if self.floor is None else self.floor
+        full = self._for_the_full_range(enough) if self._quick else None
+        if log_volume(full) >= enough:
+            return full
+        for strategy in self.strategies:
+            strategy.cut_short = False
+        if self.floor is not None:
+            return self._raise_the_bound(self.floor)
+        with clock.limit(clock.left() * (_TIME_FOR_THE_FLOOR if self._quick else 1.0)):
+            self.floor = floor = self._unattacked() - _HALF
+        if floor == -math.inf or log_volume(full) >= floor:
+            return full
+        # The default floor is a preference, so a set that missed it is better than no answer.
+        found = self._raise_the_bound(floor) or self._last_resort(floor)
+        return found or max([full, *(strategy.runner_up for strategy in self.strategies)], key=log_volume)
+
+    def _for_the_full_range(self, enough: float) -> Certificate | None:
+        """It gets all the time only if a quick estimate promises enough."""
+        least = enough - _WITHIN_REACH
+        promised = False
+        for strategy in self._quick:
+            with self._turn(strategy, "searching"):
+                promised = promised or strategy.estimate(1.0, least - strategy.underestimate) >= enough
+        with clock.limit(clock.left() * (1.0 if promised else _TIME_FOR_THE_FULL_RANGE)):
+            return self.largest_set(1.0, least)
+
+    def _unattacked(self) -> float:
+        """An estimate of the log volume that the preferred family keeps with no attack."""
         whole = self.plant.domain.log_volume
         record = -math.inf
         for strategy in self.strategies:
-            if strategy.overstates() and record > -math.inf:
+            if strategy.overestimates() and record > -math.inf:
                 continue
-            with self._turn(strategy, "with no attack", math.inf if strategy.quick else _PATIENCE_FOR_THE_FLOOR):
-                record = max(record, strategy.estimate(0.0, record))
-            if record > whole - _NEARLY_ALL:
+            is_hurried = not (strategy.estimates_quickly or strategy.alone)
+            with self._turn(strategy, "with no attack", _PATIENCE_FOR_THE_FLOOR if is_hurried else math.inf):
+                needed = record + _log_ratio(strategy)
+                record = estimate if (estimate := strategy.estimate(0.0, needed)) > needed else record
+            if self._quick and record > whole - NEARLY_ALL:
                 return whole
         return record
 
-    def largest_bound(self, floor: float | None) -> Certificate | None:
-        """The largest share whose set keeps this log volume; by default, half of what is kept with no attack."""
-        # A set for the full range that keeps half of everything settles it, whatever is kept with no attack.
-        self.floor = enough = self.plant.domain.log_volume - _HALF if floor is None else floor
-        least = enough - _WITHIN_REACH
-        with clock.limit(clock.left() * (1.0 if self._promises(least, enough) else _TIME_FOR_THE_FULL_RANGE)):
-            full = self.largest_set(1.0, least)
-        if full and full.region.log_volume >= enough:
-            return full
-        self.cut_short = []
-        if floor is not None:
-            return self._widest(floor)
-        with clock.limit(clock.left() * _TIME_FOR_THE_FLOOR):
-            self.floor = self.unattacked() - _HALF
-        if full and full.region.log_volume >= self.floor:
-            return full
-        if self.floor == -math.inf:
-            return None
-        return self._widest(self.floor) or self._second_best(self.floor) or self._runner_up(full)
-
-    def _promises(self, least: float, volume: float) -> bool:
-        """Whether one of the families whose estimate is quick expects this much at the full range."""
-        for strategy in self.strategies:
-            with self._turn(strategy, "searching"):
-                if strategy.quick and strategy.estimate(1.0, least - strategy.optimism) >= volume:
-                    return True
-        return False
-
-    def _widest(self, floor: float) -> Certificate | None:
+    def _raise_the_bound(self, floor: float) -> Certificate | None:
         best = None
-        for strategy in self.strategies:
-            if isinstance(strategy, WholeSafeSet) and floor < self.plant.domain.log_volume - _NEARLY_ALL:
-                continue  # others keep the floor under a larger attack
-            if best and self.share_of(best) >= 1:
+        record = 0.0
+        for strategy in sorted(self.strategies, key=_log_ratio):
+            if record >= 1:
                 break
             with self._turn(strategy, "raising the bound", strategy.patience if best else math.inf):
-                found = strategy.widest(floor, self.share_of(best) if best else 0.0)
-                if found and (best is None or self.share_of(found) > self.share_of(best)):
-                    best = found
-        if best and self.share_of(best) >= 1:
-            return self.largest_set(1.0, best.region.log_volume + _WORTH_A_PROOF) or best
+                found = strategy.largest_bound(floor, record)
+                fraction = float(found.attack_bound.max() / self.full_bound.max()) if found else 0.0
+                if best is None or (fraction > record and self._is_preferred(strategy, fraction, log_volume(found))):
+                    best, record = found, fraction
+        if record > NEARLY_FULL:
+            return self.largest_set(1.0, log_volume(best) + _WORTH_A_PROOF if record >= 1 else floor) or best
         return best
 
-    def _runner_up(self, full: Certificate | None) -> Certificate | None:
-        """The default floor is a preference, so a set that missed it is better than no answer."""
-        missed = [found for found in (full, *(strategy.runner_up for strategy in self.strategies)) if found]
-        return max(missed, key=lambda found: found.region.log_volume, default=None)
+    def _is_preferred(self, strategy: Strategy, fraction: float, volume: float) -> bool:
+        """Whether this log volume has the strategy's required ratio over what others promise at the same bound."""
+        rivals = [other for other in self._quick if other.required_ratio < strategy.required_ratio]
+        most = volume - _log_ratio(strategy)
+        return all(rival.estimate(fraction, most) <= most for rival in rivals)
 
-    def _second_best(self, missed: float) -> Certificate | None:
+    def _last_resort(self, missed: float) -> Certificate | None:
         """The family that set the default floor could not keep it under any attack: halve another's own volume."""
         for strategy in self.strategies:
-            if isinstance(strategy, Polytopes | Cells):
-                with clock.overtime(), self._turn(strategy, "raising the bound"):
-                    floor = strategy.estimate(0.0) - _HALF
-                    if -math.inf < floor < missed and (found := strategy.widest(floor, 0.0)):
-                        return found
+            with clock.overtime(), self._turn(strategy, "raising the bound"):
+                floor = strategy.estimate(0.0) - _HALF if strategy.dependable else -math.inf
+                if -math.inf < floor < missed and (found := strategy.largest_bound(floor, 0.0)):
+                    return found
         return None
+
+
+def _log_ratio(strategy: Strategy) -> float:
+    return 0.0 if strategy.alone else math.log(strategy.required_ratio)

@@ -9,11 +9,8 @@ from pathlib import Path
 
 from .._version import __version__
 from ..certificate import Certificate, certify
-from ..checker import Verdict, check
+from ..checker import Verdict
 from ..errors import CertificateError, InputError, UnprovedError
-from ..families.barriers.check.ellipsoid import EllipsoidEvidence
-from ..families.barriers.check.shape import Candidate
-from ..families.barriers.search.verification import decide
 from ..families.stored import read_submission
 from ..files import PathLike, cache_dir, digest, read_json, write_json
 from ..model.plant import Plant
@@ -22,6 +19,7 @@ from ..plants import BUILT_IN, FOLDER
 from ..proofs import record
 from ..proofs.claim import BUDGET
 from ..proofs.submission import KIND, VERSION, Submission
+from .registry import STRATEGIES
 
 _PATIENT_BUDGET = 10 * BUDGET  # a claim from a file was proved once, maybe with more than the default
 _LARGEST_FILE = 256 * 2**20
@@ -67,11 +65,7 @@ def reprove(source: Certificate | Submission, plant: Plant | None = None, *, con
     _check_covers(own.plant, plant or own.plant)
     claim = replace(own, plant=plant or own.plant, continuous=own.continuous if continuous is None else continuous)
     with record.ignored():
-        if not isinstance(claim.shape, Candidate):
-            return check(claim, source.evidence, _PATIENT_BUDGET)
-        if isinstance(source.evidence, EllipsoidEvidence) and (verdict := check(claim, source.evidence)):
-            return verdict
-        return decide(claim.plant, claim.shape, claim.bound, claim.continuous, budget=_PATIENT_BUDGET)
+        return STRATEGIES[own.shape.family(own.region)].reprove(claim, source.evidence, _PATIENT_BUDGET)
 
 
 def _proved(verdict: Verdict, subject: str) -> Certificate:

@@ -51,7 +51,10 @@ class Candidate(Immutable):
         if self.clipped:
             flat = all(surface.degree == 1 for surface in cast(Region, region).surfaces)
             return "safe set" if not self.barriers else "braking" if flat else "cuts"
-        return "barrier" if cast(Region, region).ellipsoid is None else "ellipsoid"
+        if cast(Region, region).ellipsoid is not None:
+            return "ellipsoid"
+        first, *others = cast(Region, region).surfaces
+        return "barrier" if others or first.degree == np.inf else "polynomial"
 
     def to_dict(self) -> dict[str, Any]:
         return {

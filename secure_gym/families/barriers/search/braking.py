@@ -5,7 +5,9 @@ input defends all faces are then cut off. The proof uses the nonlinear model its
 plants whose nonlinear terms the inputs can cancel, where a linear law would have to outweigh them.
 """
 
+import math
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
 
@@ -16,13 +18,16 @@ from ...._support import Array
 from ....algebra import expr as e
 from ....algebra.rows import minimax
 from ....algebra.tape import Tape
+from ....certificate import Certificate
 from ....model.plant import Plant
 from ....model.readers.builders import affine
 from ....model.region import even_points
+from ....proofs.claim import BUDGET
 from ....proofs.sensor import reading_error
 from ..check import conditions
 from ..check.rates import TANGENT, WorstCaseRates, attack_range
 from ..check.shape import Candidate
+from .given import BarrierStrategy
 
 _LOOKAHEADS = 2.0 ** np.arange(-4, 1.6, 0.5)  # as shares of the time to reach a limit at the highest rate
 _MARGINS = (0.02, 0.08, 0.2)  # shares of the distance from the operating point to a limit
@@ -35,6 +40,9 @@ _ON_A_FACE = 1e-9
 _FACE_POINTS = 1500
 _DERIVATIVE_POINTS = 4000
 _FIRST_CAUTION = 3.0  # what a proved bound on a derivative is expected to be over its largest sample
+_MORE_CAUTION = 1.5  # after each proof that fails
+_PROOFS = 3
+_LEAST_VOLUME = 0.02
 _POOR_SHARE = 0.5
 _ACCURACY = 0.1
 _DEPENDENT = 1e-9
@@ -48,16 +56,42 @@ class Faces(NamedTuple):
     share: float
 
 
+class Braking(BarrierStrategy):
+    name = "braking"
+    resolution = 0.15
+    least_gain = 0.05  # its proof takes long, also when its file is opened elsewhere
+
+    def unsuited(self) -> str | None:
+        plant = self.plant
+        if not (all(limit.degree == 1 for limit in plant.domain.scaled) and len(plant.secure) and plant.at_rest):
+            return "it needs flat limits, a secure input and an equilibrium"
+        return super().unsuited() or self._too_stiff()
+
+    @cached_property
+    def _sets(self) -> "BrakingSets":
+        return BrakingSets(self.plant)
+
+    def _estimate(self, fraction: float, to_beat: float) -> float:
+        whole = self.plant.domain.log_volume
+        self.failure = "no set with braking distances passed a sampled test"
+        found = next(self._sets.promising(self.bound(fraction), max(math.exp(to_beat - whole), _LEAST_VOLUME)), None)
+        return whole + math.log(found.share) if found else -math.inf
+
+    def _prove(self, fraction: float) -> Certificate | None:
+        for faces in islice(self._sets.promising(self.bound(fraction), _LEAST_VOLUME), _PROOFS):
+            if verdict := self.decide(self._sets.candidate(faces), self.bound(fraction), BUDGET // 3):
+                return verdict.certificate
+            self._sets.caution *= _MORE_CAUTION
+        return None
+
+
 class BrakingSets:
-    """The candidates for one plant. There are none unless all its limits are flat and it has a secure input."""
+    """The candidates for one plant."""
 
     def __init__(self, plant: Plant) -> None:
         self.plant = plant
         n = plant.n
         limits = plant.domain.scaled
-        self.suits = all(g.degree == 1 for g in limits) and len(plant.secure) > 0 and plant.at_rest
-        if not self.suits:
-            return
         x = e.variables(n)
         self._limits = Tape([part for g in limits for part in e.gradient(g, x)], n)(plant.equilibrium).reshape(-1, n)
         indirect = [all(e.lie(g, plant.columns[j]) is e.ZERO for j in plant.secure) for g in limits]
@@ -177,7 +211,7 @@ class BrakingSets:
 
     def promising(self, bound: Array, least_share: float) -> Iterator[Faces]:
         """Those that pass a sampled test and keep more than this share of the domain, the largest first."""
-        found = self._repaired_starts(bound, least_share) if self.suits else iter(())
+        found = self._repaired_starts(bound, least_share)
         best = next(found, None)
         if best is None:
             return

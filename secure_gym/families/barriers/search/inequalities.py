@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .... import clock
 from ...._support import Array
 from ....solvers.semidefinite import Cone, Floor, Program
 from ..check.matrix import EnclosedStep
@@ -253,14 +254,15 @@ class _Solver:
         return Outcome(Score(stage, value), self.rate, V[:n, :n], gain, (first, second), self.scalar(ATTACK))
 
 
-def solve(task: Task, rate: float, *, first: bool = False) -> Outcome:
-    """The largest set, or the strongest attack if the task has a floor. With `first`, any feasible point."""
+def solve(task: Task, rate: float) -> Outcome:
+    """The largest set, or the strongest attack if the task has a floor. For a fixed set, any law."""
+    clock.check()
     solver = _Solver(task, rate)
     if not solver.contract():
         return solver.outcome(Stage.UNSTABLE, -rate)
     if not solver.withstand():
         return solver.outcome(Stage.OVERWHELMED, solver.scalar(NOISE))
-    if first or task.fixed:
+    if task.fixed:
         return solver.outcome(Stage.SOLVED, 0.0)
     log_det = solver.grow()
     if task.floor is None:

@@ -4,7 +4,7 @@ The inequalities are convex once the contraction rate is fixed, and the box over
 This module searches over those two.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -14,8 +14,10 @@ from ...._support import Array
 from ....algebra import expr as e
 from ....algebra.expr import Expr
 from ....algebra.tape import Tape
+from ....checker import Verdict, check
 from ....model.plant import Plant
 from ....model.region import Region, directions, fit_ellipsoid, log_ball, triangular
+from ....proofs.claim import Claim
 from ....proofs.remainder import curved_variables
 from ....proofs.sensor import reading_error
 from ....solvers.regulator import regulator, scaled_model
@@ -23,6 +25,7 @@ from ..check import matrix
 from ..check.ellipsoid import EllipsoidEvidence
 from ..check.rates import scaled_box
 from .inequalities import Limit, Outcome, Score, Stage, Task, solve
+from .shapes import ellipsoid
 
 _MAX_ORDER = 66  # beyond this many states and secure inputs, the gain is not optimised
 _CONTINUOUS_STEP = 1e-3  # times 1/|A|: a hold this short costs no volume
@@ -176,44 +179,38 @@ def _as_limits(plant: Plant, surface: Expr, frame: Array) -> list[Limit]:
     return limits
 
 
-def _merit(trial: _Trial, floor: float | None) -> Score:
-    """The score, comparable between domains with different bounds."""
-    stage, value = trial.outcome.score
-    if stage != Stage.SOLVED:
-        return trial.outcome.score
-    if floor is not None:
-        value = float(np.log(max(min(value, 1.0) * trial.domain.bound.max(initial=0), _TINY)))
-    return Score(stage, round(value, _MERIT_DIGITS))
+class EllipsoidSearch:
+    """For one plant. A `given` claim fixes the ellipsoid, and `linear` ignores the nonlinear part.
 
-
-class Search:
-    """The search for one plant. `given` fixes the ellipsoid, and `linear` ignores the nonlinear part."""
+    With a `floor` on the log volume, the attack bound is maximised in place of the volume.
+    """
 
     def __init__(
         self,
         plant: Plant,
         continuous: bool,
-        *,
-        given: Region | None = None,
+        floor: float | None = None,
+        given: Claim | None = None,
         linear: bool = False,
-        tick: Callable[[], object] = lambda: None,
     ) -> None:
         self.plant = plant
+        self.continuous = continuous
         self.given = given
         self.linear = linear
-        self.tick = tick
         self.h = step_length(plant, continuous)
         lqr = regulator(plant, plant.secure)
         self.limits: list[Limit] = []
         if given:
-            self.centre = given.centre
-            self.frame = given.frame
+            self.centre = given.region.centre
+            self.frame = given.region.frame
         else:  # the regulator's level set, scaled to fit the domain's box
             self.centre = plant.equilibrium
             frame = triangular(np.linalg.inv(np.linalg.cholesky(lqr.value)).T)
             self.frame = frame / (np.linalg.norm(frame, axis=1) / plant.scale).max()
             for surface in plant.domain.surfaces:
                 self.limits += _as_limits(plant, surface, self.frame)
+        unit_ball = log_ball(plant.n) + np.log(np.diag(self.frame)).sum()
+        self.floor = None if floor is None else 2 * (floor - unit_ball) + _ABOVE_FLOOR  # as log det Q
         self.rate = max(self.h * lqr.decay, _LEAST_FIRST_RATE)
         self._stride = _RATE_STRIDE
         self._misled = np.zeros(len(plant.secure))  # how far a wrong reading may move each input of the law
@@ -221,7 +218,7 @@ class Search:
         self.curved = [] if linear else curved_variables(plant.field, plant.n + plant.m)
         self.effort = _ROUGH if linear else next(effort for most, effort in _EFFORTS.items() if plant.n <= most)
 
-    def _task(self, domain: _Domain, floor: float | None, limit_share: float = 1.0) -> Task:
+    def _task(self, domain: _Domain, limit_factor: float = 1.0) -> Task:
         plant = self.plant
         low, high = matrix.input_box(plant, domain.bound, domain.authority)
         error = np.zeros(plant.n)
@@ -231,7 +228,7 @@ class Search:
             error = np.minimum(error, _HOPELESS_ERROR * plant.scale / self.h)
         if self._misled.any():
             error = error + np.abs(plant.jacobians(self.centre)[1] * plant.reach)[:, plant.secure] @ self._misled
-        limits = [Limit(R, S * limit_share) for R, S in self.limits]
+        limits = [Limit(R, S * limit_factor) for R, S in self.limits]
         for i in self.curved:
             if i < plant.n and not self.given:
                 limits.append(Limit(self.frame[[i]] / domain.half_widths[i], np.array([[_INSIDE_BOX]])))
@@ -243,37 +240,45 @@ class Search:
             limits=limits,
             gain=self.gain,
             fixed=self.given is not None,
-            floor=floor,
+            floor=self.floor,
             gap=self.effort.gap,
         )
 
-    def _optimise(self, task: Task, first: bool) -> Outcome:
+    def _optimise(self, task: Task) -> Outcome:
         """The best outcome over the rate. The next task is much like this one, so it starts close to that rate."""
 
         def attempt(rate: float) -> Outcome:
-            self.tick()
             deviation = task.deviation or (0.0 if self.linear else _FIRST_DEVIATION * rate)
-            return solve(replace(task, deviation=deviation), rate, first=first)
+            return solve(replace(task, deviation=deviation), rate)
 
-        best = best_rate(attempt, self.rate, self.effort.rate_ratio, first, self._stride)
+        best = best_rate(attempt, self.rate, self.effort.rate_ratio, task.fixed, self._stride)
         if best.solved:
             self.rate = best.rate
             self._stride = self.effort.rate_ratio * _INSIDE
         return best
 
-    def _try(self, domain: _Domain, floor: float | None, first: bool) -> _Trial:
-        return _Trial(domain, self._optimise(self._task(domain, floor), first))
+    def _try(self, domain: _Domain) -> _Trial:
+        return _Trial(domain, self._optimise(self._task(domain)))
 
-    def _proposal(self, trial: _Trial, floor: float | None) -> Proposal:
+    def _merit(self, trial: _Trial) -> Score:
+        """The score, comparable between domains with different bounds."""
+        stage, value = trial.outcome.score
+        if stage != Stage.SOLVED:
+            return trial.outcome.score
+        if self.floor is not None:
+            value = float(np.log(max(min(value, 1.0) * trial.domain.bound.max(initial=0), _TINY)))
+        return Score(stage, round(value, _MERIT_DIGITS))
+
+    def _proposal(self, trial: _Trial) -> Proposal:
         domain, outcome = trial
         root = np.linalg.cholesky(outcome.shape)
         return Proposal(
             frame=self.frame if self.given else np.tril(self.frame @ root),
             law=EllipsoidEvidence(outcome.gain @ root, domain.authority, outcome.weights, self.h),
-            bound=domain.bound if floor is None else domain.bound * min(outcome.strength, 1.0),
+            bound=domain.bound if self.floor is None else domain.bound * min(outcome.strength, 1.0),
         )
 
-    def _narrower(self, trial: _Trial, floor: float | None) -> list[_Domain]:
+    def _narrower(self, trial: _Trial) -> list[_Domain]:
         domain = trial.domain
         options = []
         if not self.given:
@@ -281,27 +286,26 @@ class Search:
         if any(i - self.plant.n in self.plant.secure for i in self.curved):
             options.append(domain._replace(authority=domain.authority * _AUTHORITY_SHRINK))
         if trial.outcome.solved:
-            found = self._proposal(trial, floor)
+            found = self._proposal(trial)
             bound = np.minimum(domain.bound, _BOUND_SLACK * found.bound)
             half_widths = np.minimum(domain.half_widths, _BOX_SLACK * np.linalg.norm(found.frame, axis=1))
             options.append(_Domain(bound, half_widths, domain.authority))
-        elif floor is not None:  # the nonlinear part allows for the whole bound
+        elif self.floor is not None:  # the nonlinear part allows for the whole bound
             options.append(domain._replace(bound=domain.bound * _BOUND_SHRINK))
         return options
 
-    def _narrow(self, bound: Array, floor: float | None, first: bool) -> _Trial:
+    def _narrow(self, bound: Array) -> _Trial:
         """Start from the widest domain, and narrow it while that pays."""
         if self.given:
             half_widths = np.linalg.norm(self.frame, axis=1) * _AROUND_GIVEN_SET
         else:
             low, high = self.plant.box
             half_widths = np.minimum(high - self.centre, self.centre - low)
-        best = self._try(_Domain(bound, half_widths, 1.0), floor, first)
+        best = self._try(_Domain(bound, half_widths, 1.0))
         for _ in range(_MAX_NARROWINGS if self.curved else 0):
-            if first and best.outcome.solved:
+            if self.given and best.outcome.solved:
                 break
-            trials = [self._try(domain, floor, first) for domain in self._narrower(best, floor)]
-            leader = max([best, *trials], key=lambda trial: _merit(trial, floor))
+            leader = max([best, *map(self._try, self._narrower(best))], key=self._merit)
             if leader is best:
                 break
             best = leader
@@ -314,48 +318,35 @@ class Search:
         misled = np.abs(proposal.law.gain @ np.linalg.inv(proposal.frame)) @ error
         self._misled = np.maximum(self._misled, _SENSOR_SLACK * misled)
 
-    def _repair(
-        self, trial: _Trial, floor: float | None, first: bool, accept: Callable[[Proposal], bool]
-    ) -> Proposal | None:
-        """Tighten the task until a proposal is accepted.
+    def proposals(self, bound: Array) -> Iterator[Proposal]:
+        """For the largest set under this bound, or with a floor the largest fraction of the bound.
 
-        The true deviation depends on the ellipsoid, and tangent planes only approximate a curved limit.
+        Each further one is for a tighter task: the true deviation depends on the ellipsoid, and tangent planes only
+        approximate a curved limit.
         """
-        deviation = _FIRST_DEVIATION * trial.outcome.rate
-        limit_share = 1.0
+        domain, outcome = self._narrow(bound)
+        deviation = _FIRST_DEVIATION * outcome.rate
+        limit_factor = 1.0
         no_error = np.zeros(self.plant.n)
         for repairs in range(_MAX_REPAIRS):
-            if not trial.outcome.solved:
-                return None
-            proposal = self._proposal(trial, floor)
-            if accept(proposal):
-                return proposal
+            if not outcome.solved:
+                return
+            proposal = self._proposal(_Trial(domain, outcome))
+            yield proposal
             self._allow_for_the_sensor(proposal)
-            needed = matrix.EnclosedStep(
-                self.plant, self.centre, proposal.frame, proposal.bound, no_error, self.h
-            ).deviation
-            if needed <= deviation and repairs:
-                limit_share *= _LIMIT_SHRINK
-            deviation = min(max(_DEVIATION_SLACK * needed, _DEVIATION_GROWTH * deviation), _MAX_DEVIATION)
-            task = replace(self._task(trial.domain, floor, limit_share), deviation=deviation)
-            self.tick()
-            outcome = solve(task, trial.outcome.rate, first=first)
-            trial = trial._replace(outcome=outcome if outcome.solved else self._optimise(task, first))
-        return None
+            step = matrix.EnclosedStep(self.plant, self.centre, proposal.frame, proposal.bound, no_error, self.h)
+            if step.deviation <= deviation and repairs:
+                limit_factor *= _LIMIT_SHRINK
+            deviation = min(max(_DEVIATION_SLACK * step.deviation, _DEVIATION_GROWTH * deviation), _MAX_DEVIATION)
+            task = replace(self._task(domain, limit_factor), deviation=deviation)
+            outcome = solve(task, outcome.rate)
+            outcome = outcome if outcome.solved else self._optimise(task)
 
-    def run(
-        self,
-        bound: Array,
-        log_volume: float | None = None,
-        accept: Callable[[Proposal], bool] = lambda proposal: True,
-        first: bool = False,
-    ) -> Proposal | None:
-        """The largest set for the bound, or with `log_volume` the largest share of the bound that keeps it.
-
-        With `first`, any set will do. The result is one that `accept` has passed, or None.
-        """
-        first = first or self.given is not None
-        floor = None
-        if log_volume is not None:  # as log det Q
-            floor = 2 * (log_volume - log_ball(self.plant.n) - np.log(np.diag(self.frame)).sum()) + _ABOVE_FLOOR
-        return self._repair(self._narrow(bound, floor, first), floor, first, accept)
+    def prove(self, bound: Array) -> Verdict:
+        """Put proposals to the checker until it accepts one."""
+        verdict = Verdict("undecided", "no linear law satisfies the matrix inequalities, which are only sufficient")
+        for proposal in self.proposals(bound):
+            shape = self.given.shape if self.given else ellipsoid(self.plant, self.centre, proposal.frame)
+            if verdict := check(Claim(self.plant, shape, proposal.bound, self.continuous), proposal.law):
+                break
+        return verdict

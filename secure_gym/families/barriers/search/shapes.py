@@ -48,7 +48,7 @@ def ellipsoid(plant: Plant, centre: Array, frame: Array) -> Candidate:
 
 
 @dataclass(frozen=True)
-class Family:
+class Quadrics:
     """Sets built from `count` quadrics q_k = |T_k y + o_k|², with T_k lower triangular and y = frame⁻¹(x - centre).
 
     "ellipsoid" is q_1 <= 1. "polynomial" is sum q_k^power <= 1. "cuts" is the safe set with every q_k <= 1.

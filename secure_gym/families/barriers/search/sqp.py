@@ -4,14 +4,14 @@ Each step finds the worst points on the edge, linearises their margins in the se
 a damped step that raises the volume (or the attack bound) while keeping those margins.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from qpsolvers import Problem, solve_problem
 
+from .... import clock
 from ...._support import Array
 from ....algebra import expr as e
 from ....algebra.expr import Expr
@@ -21,7 +21,7 @@ from ....model.region import Region, log_ball
 from ..check import conditions
 from ..check.rates import WorstCaseRates, attack_range
 from .scan import ROUGH, Edge, Shortfall
-from .shapes import Family
+from .shapes import Quadrics
 
 # A constraint's value is its shortfall against how fast the plant moves on its own, plus a margin for the prover.
 _MARGIN = 1.5e-3
@@ -137,19 +137,18 @@ class SetOptimiser:
 
     def __init__(
         self,
-        family: Family,
+        family: Quadrics,
         plants: Sequence[Plant],
         bounds: Sequence[Array],
         continuous: bool,
         start: Array,
-        tick: Callable[[], object],
-        coupled: bool = False,
+        floor: float | None,
+        coupled: bool,
     ) -> None:
         self.family = family
         self.plants = plants
         self.bounds = bounds
-        self.tick = tick
-        self.floor: float | None = None
+        self.floor = floor
         n = family.plant.n
         self.margin = _MARGIN if n <= _FEW_STATES else _WIDE_MARGIN
         self._volume_bias = 0.0
@@ -293,7 +292,7 @@ class SetOptimiser:
         for done in range(steps):
             if not np.isfinite(at.violation):
                 break
-            self.tick()
+            clock.check()
             model = self._linearise(at)
             trust = min(trust, _MOST_TRUST, _FINAL_TRUST * (steps - done) ** 1.5)
             step = _solve_step(model, trust)
@@ -324,6 +323,8 @@ def _trust_factor(gained: float, expected: float) -> float:
 
 def _solve_step(model: _Model, trust: float) -> _Step:
     """Minimise |move|²/(2 trust) - gradient·move + price*s + s²/2, with every linearised constraint at most s >= 0."""
+    from qpsolvers import Problem, solve_problem
+
     usable = np.isfinite(model.jacobian).all(axis=1) & (model.values < _UNDEFINED)
     values = model.values[usable]
     size = len(model.gradient)

@@ -15,6 +15,7 @@ from ..check.boxes import BarrierEvidence
 from ..check.ellipsoid import EllipsoidEvidence
 from ..check.shape import Candidate, smooth_region
 from .counterexamples import CounterexampleSearch
+from .lmi import EllipsoidSearch
 from .shapes import read_barrier
 
 __all__ = ["BUDGET", "MAX_BOX_STATES", "PROVERS", "Verdict", "check_law", "decide", "verify"]
@@ -73,31 +74,18 @@ def decide(
         return Verdict("refuted", *refutation)
     large = prover == "auto" and plant.n > MAX_BOX_STATES and is_ellipsoid
     if prover == "matrix" or large:
-        verdict = _by_matrices(claim)
+        verdict = EllipsoidSearch(plant, continuous, given=claim).prove(claim.bound.copy())
         if verdict or prover == "matrix" or plant.n > _LAST_BOX_STATES:
             return verdict
     verdict = _by_boxes(claim, budget, search)
     if verdict.suspect is not None and prover == "auto" and not large and is_ellipsoid:
         # The two provers bound the hold differently, so either may succeed where the other has no margin.
-        return _by_matrices(claim) or verdict
+        return EllipsoidSearch(plant, continuous, given=claim).prove(claim.bound.copy()) or verdict
     return verdict
 
 
 def check_law(plant: Plant, candidate: Candidate, bound: Array, continuous: bool, law: EllipsoidEvidence) -> Verdict:
     return check(Claim(plant, candidate, bound, continuous), law)
-
-
-def _by_matrices(claim: Claim) -> Verdict:
-    from .lmi import Proposal, Search
-
-    verdicts = [Verdict("undecided", "no linear law satisfies the matrix inequalities, which are only sufficient")]
-
-    def accept(proposal: Proposal) -> bool:
-        verdicts.append(check(claim, proposal.law))
-        return bool(verdicts[-1])
-
-    Search(claim.plant, claim.continuous, given=smooth_region(claim)).run(claim.bound.copy(), accept=accept)
-    return verdicts[-1]
 
 
 def _by_boxes(claim: Claim, budget: int, search: CounterexampleSearch) -> Verdict:

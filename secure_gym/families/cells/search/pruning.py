@@ -3,11 +3,11 @@
 The set only shrinks, so a plan that has failed once is never tried again. Tubes are enclosed when first needed.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from .... import clock
 from ...._compile.jit import helper, kernel
 from ...._support import Array
 from ....model.plant import Plant
@@ -55,11 +55,11 @@ class _Progress(NamedTuple):
 
 
 def prune(
-    plant: Plant, axes: Array, allowed: Array, flow: Flow, inputs: Array, holds: Array, spend: Callable[[int], None]
-) -> Plans:
+    plant: Plant, axes: Array, allowed: Array, flow: Flow, inputs: Array, holds: Array, most_work: float
+) -> tuple[Plans | None, int]:
     """For each of the `allowed` cells that lasts, the shortest hold that serves it and the first input that does.
 
-    `spend` is told of the work as it is done, in units of about one lookup. It may raise to end the search.
+    Also the work done, in units of about one lookup. There are no plans after `most_work`, or the clock's soft limit.
     """
     n = len(axes)
     safe = safe_cells(axes, plant.safe_set.surfaces)
@@ -83,15 +83,18 @@ def prune(
         barred=np.zeros(safe.size, np.int64),
     )
     before = None
+    done = 0
     while (remaining := np.count_nonzero(progress.live)) not in (0, before):
         before = remaining
         grid = Grid(axes, unsafe, summed_area(~progress.live.reshape(safe.shape)))
         index = 0
         while index < safe.size:
             index, work = _sweep(grid, flow, tubes, progress, index)
-            spend(work)
+            done += work
+            if done > most_work or clock.should_finish():
+                return None, done
     progress.choice[progress.level == len(holds)] = stops.argmax()
-    return Plans(inputs, progress.choice, np.where(progress.live, np.r_[holds, FOR_EVER][progress.level], 0))
+    return Plans(inputs, progress.choice, np.where(progress.live, np.r_[holds, FOR_EVER][progress.level], 0)), done
 
 
 @helper

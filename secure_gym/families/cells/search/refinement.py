@@ -1,20 +1,21 @@
 """Proposes a set of grid cells: a coarse grid first, and then the finest that the effort pays for."""
 
-import contextlib
 import math
-import time
-from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...._support import Array, positive
+from .... import clock
+from ...._support import Array
 from ....algebra import expr as e
+from ....certificate import Certificate
+from ....checker import check
 from ....errors import InputError
 from ....model.plant import Plant
 from ....proofs.claim import Claim, Unproved
 from ....proofs.sensor import Box, reading_error
 from ....proofs.submission import Submission
+from ...strategy import Strategy, log_volume
 from ..check.evidence import CellEvidence
 from ..check.flow import flow_of
 from ..check.lookup import LONGEST_AXIS, MOST_CELLS, MOST_STATES, safe_cells
@@ -29,7 +30,7 @@ _NODES = 1e9  # of the rates' graph, if every tube were enclosed to its end; few
 _TABLE_BYTES = 1.5e9
 _TABLE_ENTRY_BYTES = 8  # per state, for one tube at one hold
 
-_FIRST_EFFORT = 0.05  # a cheap result, which shows what a finer one will cost and serves if the deadline passes
+_FIRST_EFFORT = 0.05  # a cheap result, which shows what a finer one will cost and serves if the time runs out
 _FIRST_WORK = 4e7
 # Below some grid size a set vanishes all at once. Where tubes are cheap, an empty grid is tried again with more cells.
 _SECOND_TRY = 4  # times as many
@@ -40,62 +41,52 @@ _CELLS_PER_STEP = 4
 _FEWEST_CELLS = 8  # along an axis, in the geometric mean
 _INSET = 1e-6  # share of each range that is left out, so that the outermost cells can be proved safe
 _FULL_TURN = 0.999  # an angle whose range is this share of a turn gets an axis that wraps
+_LEFT_BY_OTHERS = 0.3  # in log volume
 
 
-class _Stopped(Exception):
-    """The work that was allowed is spent, or the deadline has passed."""
+class GridCells(Strategy):
+    name = "cells"
+    least_gain = 0.03  # its shield picks among few inputs where a QP would move smoothly
+    underestimate = 0.5  # a coarse grid loses much more than a fine one
+    dependable = True
+
+    def unsuited(self) -> str | None:
+        if self.plant.n > MOST_STATES:
+            return f"a grid of cells is too large above {MOST_STATES} states"
+        return super().unsuited()
+
+    def may_surprise(self, to_beat: float) -> bool:
+        """A fine grid may find a set where a coarse one finds none, and nothing else goes round obstacles as well."""
+        domain = self.plant.domain
+        return to_beat == -math.inf or (not domain.is_convex and to_beat < domain.log_volume - _LEFT_BY_OTHERS)
+
+    @staticmethod
+    def any_set(plant: Plant, bound: Array) -> Submission | None:
+        return None if plant.at_rest and plant.domain.is_convex else propose(plant, bound, effort=_FIRST_EFFORT)
+
+    def _estimate(self, fraction: float, to_beat: float) -> float:
+        self.failure = "no cell has a way to stay"
+        return log_volume(propose(self.plant, self.bound(fraction), effort=_FIRST_EFFORT))
+
+    def _prove(self, fraction: float) -> Certificate | None:
+        found = propose(self.plant, self.bound(fraction))
+        return found and self._accepted(check(*found))
 
 
-class _Meter:
-    """Counts the work on one grid."""
+def propose(plant: Plant, bound: ArrayLike | None, *, effort: float = 1.0) -> Submission | None:
+    """A set of cells for the checker. None if the plant has too many states, is stiff, or keeps no cell.
 
-    def __init__(self, allowed: float, deadline: float, tick: Callable[[], None]) -> None:
-        self.work = 0
-        self._allowed = allowed
-        self._deadline = deadline
-        self._tick = tick
-
-    def spend(self, work: int) -> None:
-        self._tick()
-        self.work += work
-        if self.work > self._allowed or time.monotonic() > self._deadline:
-            raise _Stopped
-
-
-def propose(
-    plant: Plant,
-    bound: ArrayLike | None,
-    *,
-    effort: float = 1.0,
-    deadline: float = math.inf,
-    tick: Callable[[], None] = lambda: None,
-) -> Submission | None:
-    """Search for a set of cells. The result is not proved until it has passed the checker.
-
-    Args:
-        plant: With up to 4 states.
-        bound: On |u - trim| for the vulnerable inputs, in their units. None is their full range.
-        effort: Scales the number of cells. 0.05 takes a second or two, or a few more if it finds nothing at first;
-            1 takes up to half a minute.
-        deadline: In `time.monotonic()` seconds. When it passes, the best set so far is returned.
-        tick: Called several times a second.
-
-    Returns:
-        The claim and its evidence. None if the plant has too many states, is stiff, or keeps no cell.
-
-    Raises:
-        InputError: The bound or the effort is malformed.
+    `effort` scales the number of cells: 0.05 takes a few seconds, and 1 up to half a minute. At the clock's soft
+    limit, the best set so far is returned.
     """
-    effort = positive(effort, "effort")
     radii = plant.bound(bound)
     design = design_for(plant) if plant.n <= MOST_STATES else None
     if design is None:
         return None
 
     first = min(effort, _FIRST_EFFORT)
-    meter = _Meter(_FIRST_WORK, deadline, tick)
     side = _mean_count(design, first)
-    coarse = _on_grid(plant, radii, design, side, meter)
+    coarse, work = _on_grid(plant, radii, design, side, _FIRST_WORK)
     if coarse is None and not _needs_cells(plant):
         return None
     if coarse is None and len(design.used) <= _FEW_USED:
@@ -107,9 +98,9 @@ def propose(
 
     finest = _mean_count(design, effort)
     if coarse is not None:
-        finest = min(finest, side * (_PLANNED_SHARE * effort * _WORK / meter.work) ** (1 / plant.n))
-    fine = _on_grid(plant, radii, design, finest, _Meter(effort * _WORK, deadline, tick))
-    return max(filter(None, [fine, coarse]), key=lambda found: found.claim.region.log_volume, default=None)
+        finest = min(finest, side * (_PLANNED_SHARE * effort * _WORK / work) ** (1 / plant.n))
+    fine, _ = _on_grid(plant, radii, design, finest, effort * _WORK)
+    return max(fine, coarse, key=log_volume)
 
 
 def _needs_cells(plant: Plant) -> bool:
@@ -150,27 +141,26 @@ def _error(plant: Plant, bound: Array) -> Array:
     return reading_error(plant, bound, (low - margin, high + margin)) * (1 + _INSET)
 
 
-def _on_grid(plant: Plant, bound: Array, design: GridDesign, mean_count: float, meter: _Meter) -> Submission | None:
-    """None if no cell lasts, or if the meter stops the search."""
+def _on_grid(
+    plant: Plant, bound: Array, design: GridDesign, mean_count: float, most_work: float
+) -> tuple[Submission | None, int]:
+    """The set, unless no cell lasts or the search is stopped, and the work that was done."""
     counts = tuple(np.minimum(mean_count * design.aspect, LONGEST_AXIS).astype(int).tolist())
-    if mean_count < _FEWEST_CELLS:
-        return None
+    if mean_count < _FEWEST_CELLS or clock.should_finish():
+        return None, 0
     try:
         error = _error(plant, bound)
         low, high = _extent(plant, error)
         axes = grid_axes(plant, low, high, counts, error)
     except (Unproved, InputError):  # the sensor's error leaves no room, or the domain is tiny for its distance from 0
-        return None
-    with contextlib.suppress(_Stopped):
-        meter.spend(0)
-        widened = axes.copy()
-        widened["error"] += design.clearance
-        allowed = safe_cells(widened, design.skirted)
-        flow = flow_of(plant, bound, design.substeps)
-        plans = prune(plant, axes, allowed, flow, design.inputs, design.holds, meter.spend)
-        live = plans.hold > 0
-        if live.any():
-            claim = Claim(plant, Cells(low, high, live.reshape(counts)), bound)
-            evidence = CellEvidence(design.inputs, plans.choice[live], plans.hold[live], design.substeps, error)
-            return Submission(claim, evidence) if claim.region.log_volume > -np.inf else None
-    return None
+        return None, 0
+    widened = axes.copy()
+    widened["error"] += design.clearance
+    allowed = safe_cells(widened, design.skirted)
+    flow = flow_of(plant, bound, design.substeps)
+    plans, work = prune(plant, axes, allowed, flow, design.inputs, design.holds, most_work)
+    if plans is None or not (live := plans.hold > 0).any():
+        return None, work
+    claim = Claim(plant, Cells(low, high, live.reshape(counts)), bound)
+    evidence = CellEvidence(design.inputs, plans.choice[live], plans.hold[live], design.substeps, error)
+    return Submission(claim, evidence) if claim.region.log_volume > -np.inf else None, work

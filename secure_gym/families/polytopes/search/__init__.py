@@ -1,5 +1,1 @@
-"""The search for polytopes: laws tuned on a fixed ladder of bounds, of which each request takes the best."""
-
-from .ladder import Ladder, propose
-
-__all__ = ["Ladder", "propose"]
+"""The search for polytopes: backup laws tuned for a fixed schedule of bounds, of which each request takes the best."""

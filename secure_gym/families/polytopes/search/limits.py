@@ -23,6 +23,8 @@ _RAYS = 4000
 _MAX_CUTS = 48
 _CUT_MARGINS = (0.01, 0.04, 0.15, 0.5)  # shares by which a tangent plane is moved inward, until it is proved
 
+Cuts = tuple[Array, Array]  # the normals and offsets of half-spaces
+
 
 @dataclass(frozen=True)
 class ConvexLimits:
@@ -150,7 +152,7 @@ def _cut_off(limits: ConvexLimits, limit: Expr, centre: Array, margin: float) ->
     return limits
 
 
-def convex_limits(plant: Plant, centre: Array, cuts: tuple[Array, Array] | None = None) -> ConvexLimits | None:
+def convex_limits(plant: Plant, centre: Array, cuts: Cuts | None = None) -> ConvexLimits | None:
     """Limits around this safe state that are proved to imply the plant's, within the half-spaces `cuts` if given."""
     convex, others = _read(plant, centre)
     convex = convex.cut(*cuts) if cuts else convex

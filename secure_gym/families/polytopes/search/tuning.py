@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -10,9 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .... import clock
 from ...._support import Array
 from ....model.region import even_points
 from ....proofs.claim import Unproved
+from ....solvers.regulator import discrete_lqr
 from .design import Design
 from .estimate import Estimator, Gradient, Trace
 
@@ -47,14 +48,14 @@ class Rated(NamedTuple):
     log_volume: float
 
 
-def minimise(objective: Objective, start: Array, steps: int, deadline: float) -> Array:
+def minimise(objective: Objective, start: Array, steps: int) -> Array:
     """Limited-memory BFGS that backs away from points at which the objective is infinite."""
     point = start
     value, slope = objective(point)
     history: list[tuple[Array, Array]] = []
     values = [value]
     for _ in range(steps):
-        if time.monotonic() > deadline or not (np.isfinite(value) and slope.any()):
+        if clock.should_finish() or not (np.isfinite(value) and slope.any()):
             break
         direction = -_newton_step(slope, history) if history else -_FIRST_STEP * slope / np.linalg.norm(slope)
         direction *= min(_LONGEST_STEP / np.abs(direction).max(), 1.0)
@@ -120,8 +121,6 @@ def rate(design: Design, *, volume: bool = True) -> Rated:
 
 
 def _regulator(estimator: Estimator, weights: Array, efforts: Array) -> Array | None:
-    from scipy.linalg import solve_discrete_are
-
     moving = estimator.moving
     flow = estimator.flow[np.ix_(moving, moving)]
     steer = estimator.steer[moving] / np.sqrt(efforts)
@@ -129,15 +128,13 @@ def _regulator(estimator: Estimator, weights: Array, efforts: Array) -> Array | 
     gain = np.zeros(estimator.steer.T.shape)
     try:
         with warnings.catch_warnings(action="ignore"):  # a poor solution only gives a poor law
-            value = solve_discrete_are(flow, steer, (rows.T * weights) @ rows, np.eye(len(efforts)))
-            scaled = np.linalg.solve(np.eye(len(efforts)) + steer.T @ value @ steer, steer.T @ value @ flow)
+            gain[:, moving] = discrete_lqr(flow, steer, (rows.T * weights) @ rows)[0] / np.sqrt(efforts)[:, None]
     except (np.linalg.LinAlgError, ValueError):
         return None
-    gain[:, moving] = -scaled / np.sqrt(efforts)[:, None]
     return gain if np.isfinite(gain).all() else None
 
 
-def regulators(design: Design, deadline: float) -> Iterator[Rated]:
+def regulators(design: Design) -> Iterator[Rated]:
     """No law at all, and linear-quadratic regulators: then the best again, with more weight on the limits that bind."""
     estimator = estimator_for(design)
     if estimator is None:
@@ -156,10 +153,10 @@ def regulators(design: Design, deadline: float) -> Iterator[Rated]:
     yield from attempt(0 * design.gain, np.full(inputs, _EFFORTS[-1]))
     sparse = slice(1, None, 2) if len(estimator.flow) > _MANY_STATES else slice(None)
     for effort in sorted(_EFFORTS[sparse], key=lambda effort: abs(np.log(effort))) if inputs else ():
-        if time.monotonic() < deadline:
+        if not clock.should_finish():
             yield from attempt(_regulator(estimator, weights, np.full(inputs, effort)), np.full(inputs, effort))
     for _ in range(_REWEIGHTINGS if inputs else 0):
-        if best is None or time.monotonic() > deadline or not best[0] > 0:
+        if best is None or clock.should_finish() or not best[0] > 0:
             break
         load, efforts, trace = best
         loads = np.maximum((trace.lost[-1, : estimator.flat] / estimator.room.min(axis=0) / load) ** 2, _LEAST_WEIGHT)
@@ -236,7 +233,7 @@ class _Parameters:
         return at
 
 
-def lighten(design: Design, steps: int, deadline: float) -> Design:
+def lighten(design: Design, steps: int) -> Design:
     """A design near this one under which the adversary uses up less of the limits."""
     if not (start := _start(design)):
         return design
@@ -245,10 +242,10 @@ def lighten(design: Design, steps: int, deadline: float) -> Design:
     parameters = _Parameters(estimator, trace, calm.frame / calm.scale[:, None])
     objective = parameters.objective(lambda trace, room: estimator.soft_load(trace, room, _SHARPNESS), 1.0)
     with np.errstate(all="ignore"):
-        return parameters.design_at(minimise(objective, parameters.start, steps, deadline))
+        return parameters.design_at(minimise(objective, parameters.start, steps))
 
 
-def enlarge(design: Design, steps: int, deadline: float) -> Design:
+def enlarge(design: Design, steps: int) -> Design:
     """A design near this one with a larger set. This one must have a set."""
     if not (start := _start(design)) or not start[0].load(start[1], start[0].room) < _HIGHEST_LOAD:
         return design
@@ -268,4 +265,4 @@ def enlarge(design: Design, steps: int, deadline: float) -> Design:
 
     parameters = _Parameters(estimator, trace, frame)
     with np.errstate(all="ignore"):
-        return parameters.design_at(minimise(parameters.objective(log_volume, -1.0), parameters.start, steps, deadline))
+        return parameters.design_at(minimise(parameters.objective(log_volume, -1.0), parameters.start, steps))

@@ -1,19 +1,23 @@
 """Proposes a union of polytopes for a plant with obstacles: one around each of several equilibria."""
 
+import functools
 import math
-import time
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .... import clock
 from ...._support import Array
 from ....algebra.tape import Jacobian, Tape
+from ....certificate import Certificate
 from ....checker import check
 from ....model.geometry import directions, even_points
 from ....model.plant import Plant
 from ....proofs.submission import Submission
-from ...polytopes import search as polytopes
+from ...cells.check.lookup import MOST_STATES
+from ...polytopes.search.strategy import Polytopes
+from ...strategy import Strategy, log_volume
 from ..check.evidence import joined
 
 _STARTS = 512  # from which equilibria are sought
@@ -26,26 +30,46 @@ _COVERED = -0.15  # an equilibrium with this level in a piece needs none of its 
 _LEAST_ROOM = 0.25  # share of the largest room, below which a piece is not worth its cost
 _MOST_PIECES = 16
 _MOST_FAILURES = 4  # in a row
+_LEFT_TO_CELLS = 1.0  # in log volume: with few states, a union is tried only if more than this is missing
+_LEAST_FRACTION = 0.01
 
 
-def propose(
-    plant: Plant, bound: ArrayLike | None, *, deadline: float = math.inf, tick: Callable[[], None] = lambda: None
-) -> Submission | None:
-    """Cover the free space with polytopes. Each has passed the checker; the union is not proved until it has too.
+class Unions(Strategy):
+    """Building the pieces is its estimate."""
+
+    name = "union"
+    estimates_quickly = False
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._proposed = functools.cache(lambda fraction: propose(self.plant, self.bound(fraction)))
+
+    def unsuited(self) -> str | None:
+        return "the safe set is convex" if self.plant.domain.is_convex else super().unsuited()
+
+    def _estimate(self, fraction: float, to_beat: float) -> float:
+        if not self.alone and to_beat > self.plant.domain.log_volume - _LEFT_TO_CELLS and self.plant.n <= MOST_STATES:
+            return -math.inf
+        self.failure = "no convex piece has a polytope"
+        return log_volume(self._proposed(fraction))
+
+    def _prove(self, fraction: float) -> Certificate | None:
+        found = self._proposed(fraction)
+        return found and self._accepted(check(*found))
+
+    def largest_bound(self, floor: float, low: float, high: float = 1.0) -> Certificate | None:
+        """Each estimate takes long, so halve the fraction until one keeps the floor."""
+        while high > max(low, _LEAST_FRACTION):
+            if self.estimate(high, floor) >= floor:
+                return self.prove(high)
+            high /= 2
+        return None
+
+
+def propose(plant: Plant, bound: ArrayLike | None) -> Submission | None:
+    """Cover the free space with proved polytopes until the clock's soft limit. A single one is not made a union.
 
     The next piece is built around the equilibrium that has the most room, of those that no piece holds well.
-
-    Args:
-        plant: With more than one equilibrium, as a vehicle has.
-        bound: On |u - trim| for the vulnerable inputs, in their units. None is their full range.
-        deadline: In `time.monotonic()` seconds. When it passes, the pieces so far are joined.
-        tick: Called after each piece.
-
-    Returns:
-        The claim and its evidence: a polytope if there is one piece, and None if there is none.
-
-    Raises:
-        InputError: The bound is malformed.
     """
     radii = plant.bound(bound)
     anchors = _equilibria(plant, radii)
@@ -54,10 +78,11 @@ def propose(
     waiting = room >= _LEAST_ROOM * room.max(initial=0)
     pieces: list[Submission] = []
     failures = 0
-    while waiting.any() and len(pieces) < _MOST_PIECES and failures < _MOST_FAILURES and time.monotonic() < deadline:
+    while waiting.any() and len(pieces) < _MOST_PIECES and failures < _MOST_FAILURES and not clock.should_finish():
         best = np.where(waiting, room, -1).argmax()
-        piece = polytopes.propose(plant, radii, anchor=anchors[best], deadline=deadline)
-        tick()
+        search = Polytopes(plant, radii)
+        search.anchor = anchors[best]
+        piece = search.propose()
         waiting &= np.linalg.norm((states - states[best]) / (plant.box[1] - plant.box[0]), axis=1) > room[best] / 2
         failures += 1
         if piece is not None and check(*piece):
