@@ -16,7 +16,7 @@ from ._frozen import Immutable
 from ._support import Array, floats
 from .errors import CertificateError, InputError, UnprovedError
 from .families.registry import FAMILIES
-from .families.stored import read_family, read_submission
+from .families.stored import read_back, read_submission
 from .files import PathLike, write_json
 from .model.plant import Plant
 from .model.sets import StateSet
@@ -31,7 +31,8 @@ from .proofs.wording import describe_claim
 class Certificate(Immutable):
     """From every state of a set, the certified shield keeps the plant safe under a bounded attack.
 
-    `synthesize`, `verify` and `load_certificate` make one. It is immutable.
+    `synthesize`, `verify` and `load_certificate` make one. It is immutable. It checks and keeps what it reads
+    back from the table of the set and the evidence, as `to_dict` gives it, and not the objects that it was given.
 
     Args:
         plant: The plant, with its disturbance, dt and sensor.
@@ -57,18 +58,22 @@ class Certificate(Immutable):
         *,
         budget: int = 10 * BUDGET,
     ) -> None:
-        claim = Claim(plant, candidate, plant.bound(bound), continuous)
-        offered = _typed(claim, evidence)
-        self._digest = Submission(claim, offered).digest()
-        self._proof = Proof(offered, "on record")
-        if not record.holds(self._digest):
-            try:
-                self._proof = offered.check(claim, budget)
-            except Unproved as failure:
-                raise UnprovedError(f"the claim is undecided: {failure}") from failure
-            self._digest = Submission(claim, self._proof.evidence).digest()
-            record.add(self._digest)
-        self._claim = claim
+        if type(plant) is not Plant or type(candidate) not in [family.shape_type for family in FAMILIES.values()]:
+            raise CertificateError("a claim needs a Plant, and a set from another certificate or from a search")
+        if not isinstance(evidence, Mapping) and type(evidence) not in FAMILIES.values():
+            raise CertificateError("evidence: it is not of a family that the checker knows")
+        try:
+            claim = Claim(plant, candidate, plant.bound(bound), continuous)
+            (self._claim, offered), self._digest = read_back(claim, evidence)
+            self._proof = Proof(offered, "on record")
+            if not record.holds(self._digest):
+                self._proof = offered.check(self._claim, budget)
+                if self._proof.evidence is not offered:
+                    established, self._digest = read_back(claim, self._proof.evidence)
+                    self._proof = self._proof._replace(evidence=established.evidence)
+                record.add(self._digest)
+        except Unproved as failure:
+            raise UnprovedError(f"the claim is undecided: {failure}") from failure
         self._seal()
 
     @property
@@ -88,7 +93,7 @@ class Certificate(Immutable):
 
     @property
     def digest(self) -> str:
-        """A hash of the claim and its evidence."""
+        """A hash of the claim and its evidence, which covers every value that the checker and the shield read."""
         return self._digest
 
     @property
@@ -212,21 +217,6 @@ class Certificate(Immutable):
             f"Certificate({self.plant.name!r}, {self.family}, attack_bound={self._claim.bound}, "
             f"volume_fraction={self.volume_fraction:.3g}, {'continuous' if self.continuous else 'held'})"
         )
-
-
-def _typed(claim: Claim, evidence: Evidence | Mapping[str, Any]) -> Evidence:
-    """The evidence as one of the checker's own classes: any other could bring a check of its own."""
-    if type(claim.shape) not in [family.shape_type for family in FAMILIES.values()] or type(claim.plant) is not Plant:
-        raise CertificateError("a claim needs a Plant, and a set from another certificate or from a search")
-    if isinstance(evidence, Mapping):
-        table = cast(dict[str, Any], to_json(claim.shape.to_dict())) | {"evidence": evidence}
-        try:
-            evidence = read_family(table).read(table, claim.plant)[1]
-        except (KeyError, TypeError, ValueError) as error:
-            raise CertificateError(f"evidence: cannot be read ({error})") from None
-    if type(evidence) not in FAMILIES.values() or type(claim.shape) is not evidence.shape_type:
-        raise CertificateError("evidence: it is not of a family that proves this kind of set")
-    return evidence
 
 
 def certify(submission: Submission, budget: int = 10 * BUDGET) -> Certificate:

@@ -11,8 +11,10 @@ from examples_cells import run, starts
 from scipy.linalg import expm
 
 from secure_gym import Plant, SynthesisError, load_plant, synthesize
+from secure_gym.families.polytopes.check.sampled import LinearModel, Sampled
 from secure_gym.families.polytopes.search.strategy import Polytopes
 from secure_gym.families.polytopes.search.tuning import estimator_for
+from secure_gym.model.polytope import Faces, Polytope
 from secure_gym.proofs.balls import Ball, spectral_norms
 from secure_gym.proofs.hold import ZeroOrderHold
 from secure_gym.shields import CertifiedShield, Shield, certificate_for
@@ -218,3 +220,17 @@ def test_the_estimates_gradient_matches_differences(limit):
 
     differences = [(volume(gain + step)[0] - volume(gain - step)[0]) / 2e-7 for step in 1e-7 * np.eye(3)]
     np.testing.assert_allclose(volume(gain)[1].gain[0], differences, rtol=1e-3, atol=1e-4)
+
+
+def test_the_margin_within_a_step_covers_a_leftover_that_a_fast_mode_delivers_at_once():
+    rate, leftover = 1e4, 9e-7  # too small to be a source of its own
+    plant = Plant({"states": ["x"], "dt": 0.1, "safe": "abs(x) <= 1", "dynamics": {"x": f"{leftover} - {rate}*x"}})
+    envelope = Polytope([0], [1], [[-1], [1]], Faces.none(1, 1), Faces.none(1, 1))
+    model = LinearModel(envelope, np.zeros((2, 0)), [], [[-rate]], np.zeros((1, 0)), [0], [0])
+    sampled = Sampled(plant, np.zeros(0), model)
+    shares = np.linspace(0, 1, 2001)
+    pushed = -np.expm1(-rate * plant.dt * shares) * leftover / rate
+    lead = (pushed - shares * pushed[-1]).max()
+    assert lead <= 1 - sampled.within_a_step(envelope.sides)[0].radius[0] < 2 * lead
+    sampled._leftover_push *= 0
+    assert lead > 1 - sampled.within_a_step(envelope.sides)[0].radius[0]

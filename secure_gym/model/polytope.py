@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._frozen import Immutable, frozen
+from .._frozen import FrozenData, frozen
 from .._support import Array
-from .region import directions, even_points, log_ball, triangular
+from .region import INSIDE, directions, even_points, log_ball, triangular
 
 _CHUNK = 2**16  # numbers in one block of face values, which keeps it in the cache
 _LEAST_CHUNK = 64  # points
@@ -20,7 +20,6 @@ _FRAME_WORK = 4e8  # multiplications
 _FRAME_ROUNDS = (4, 30)
 _VOLUME_WORK = 4e9  # multiplications
 _VOLUME_RAYS = (2**8, 2**15)
-_INSIDE = 1 - 1e-12
 
 
 class Faces(NamedTuple):
@@ -48,7 +47,7 @@ class Faces(NamedTuple):
 
 
 @dataclass(eq=False)
-class Polytope(Immutable):
+class Polytope(FrozenData):
     """The states x = centre + scale·ξ whose ξ keeps the faces of a `box`, and other `flat` and `round` ones.
 
     `box` has the lowest and the highest ξ. Round faces, which have n rows each, serve limits that are ellipsoids.
@@ -60,18 +59,11 @@ class Polytope(Immutable):
     box: Array
     flat: Faces
     round: Faces
-    _how_to_change = "use `dataclasses.replace` to get a changed copy"
 
     def __post_init__(self) -> None:
-        self.centre = frozen(self.centre, np.float64)
-        self.scale = frozen(self.scale, np.float64)
-        self.box = frozen(self.box, np.float64)
         self.flat = Faces(*(frozen(array, np.float64) for array in self.flat))
         self.round = Faces(*(frozen(array, np.float64) for array in self.round))
-        self._seal()
-
-    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return type(self), (self.centre, self.scale, self.box, self.flat, self.round)
+        super().__post_init__()
 
     @property
     def n(self) -> int:
@@ -90,11 +82,18 @@ class Polytope(Immutable):
         radius = self.flat.radius[:, None]
         return np.r_[rows / (middle + radius), rows / (middle - radius)]
 
+    @cached_property
+    def _unit_round(self) -> Faces:
+        """The round faces, scaled exactly to radii near 1. The gauge has fourth powers, which would underflow."""
+        matrix, middle, _ = self.round
+        radius, exponent = np.frexp(self.round.radius)
+        return Faces(np.ldexp(matrix, -exponent[:, None, None]), np.ldexp(middle, -exponent[:, None]), radius)
+
     def _box_gauge(self, points: Array) -> Array:
         return np.maximum(points / self.box[0], points / self.box[1]).max(axis=1)
 
     def _round_gauge(self, points: Array) -> Array:
-        matrix, middle, radius = self.round
+        matrix, middle, radius = self._unit_round
         values = (matrix.reshape(-1, self.n) @ points.T).reshape(len(radius), self.n, -1)
         along = (middle[:, None] @ matrix)[:, 0] @ points.T
         room = (radius**2 - (middle**2).sum(axis=1))[:, None]
@@ -113,8 +112,8 @@ class Polytope(Immutable):
         return gauge
 
     def level(self, states: ArrayLike) -> Array:
-        points = (np.asarray(states, np.float64) - self.centre) / self.scale
-        with np.errstate(invalid="ignore", over="ignore"):
+        with np.errstate(all="ignore"):
+            points = (np.asarray(states, np.float64) - self.centre) / self.scale
             gauge = self.gauge(points.reshape(-1, self.n)).reshape(points.shape[:-1])
         return np.fmin(gauge - 1, np.inf)  # an undefined state is outside
 
@@ -128,7 +127,7 @@ class Polytope(Immutable):
             gauge[block] = np.maximum(gauge[block], (nearest * points[block]).sum(axis=1))
         if len(self.round.radius):
             gauge = np.maximum(gauge, [self._round_gauge(point[None])[0] for point in points])
-        return offsets * (_INSIDE / gauge)[:, None]
+        return offsets * (INSIDE / gauge)[:, None]
 
     def edge(self, rays: Array) -> Array:
         return self.centre + self._to_edge(rays @ self.frame.T)

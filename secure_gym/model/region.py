@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._frozen import Immutable, frozen
+from .._frozen import FrozenData, frozen
 from .._support import Array
 from ..algebra import expr as e
 from ..algebra.angles import wrap
@@ -30,6 +30,7 @@ from .geometry import (
 
 __all__ = ["Region", "directions", "even_points", "fit_ellipsoid", "log_ball", "ray_exits", "triangular", "unit"]
 
+INSIDE = 1 - 1e-12  # share of the way to an edge at which rounding cannot put a state outside
 _EXTENT_RAYS = 4000
 _EXTENT_MARGIN = 1.1  # for what lies between the rays
 _LARGEST_EXTENT = 1e6
@@ -40,7 +41,7 @@ _ENOUGH_HITS = 1000  # for a volume within about 3%
 
 
 @dataclass(eq=False)
-class Region(Immutable):
+class Region(FrozenData):
     """The set on which every surface is at most 0.
 
     In x = centre + frame @ y the set is roughly the unit ball. Provers and samplers work in y, so the units of x do
@@ -60,18 +61,12 @@ class Region(Immutable):
     frame: Array
     bounds: tuple[Array, Array] | None = None
     periodic: tuple[int, ...] = ()
-    _how_to_change = "use `dataclasses.replace` to get a changed copy"
 
     def __post_init__(self) -> None:
         self.surfaces = tuple(self.surfaces)
-        self.centre = frozen(self.centre, np.float64)
-        self.frame = frozen(self.frame, np.float64)
         if self.bounds is not None:
             self.bounds = frozen(self.bounds[0]), frozen(self.bounds[1])
-        self._seal()
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return Region, (self.surfaces, self.centre, self.frame, self.bounds, self.periodic)
+        super().__post_init__()
 
     @property
     def n(self) -> int:
@@ -111,12 +106,11 @@ class Region(Immutable):
 
     def edge(self, rays: Array) -> Array:
         """States just inside the edge, along directions in y."""
-        rays = rays @ self.frame.T
-        return self.centre + ray_exits(self.tape, self.centre, rays)[:, None] * rays
+        return self.centre + self.radii(rays)[:, None] * (rays @ self.frame.T)
 
     def sample(self, rays: Array, depths: Array, reach: float) -> Array:
         """See `StateSet`. A ray may cross a hole on its way to the edge."""
-        to_edge = rays * (ray_exits(self.tape, self.centre, rays)[:, None] * reach)
+        to_edge = rays * (ray_exits(self.tape, self.centre, rays)[:, None] * min(reach, INSIDE))
         return self.centre + depths[:, None] * to_edge
 
     @cached_property

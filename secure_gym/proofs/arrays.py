@@ -22,7 +22,7 @@ def _with_arrays(value: object, large: Callable[[Array], object]) -> object:
         return {key: _with_arrays(entry, large) for key, entry in value.items()}
     if isinstance(value, list | tuple):
         return [_with_arrays(entry, large) for entry in value]
-    if not isinstance(value, np.ndarray):
+    if not isinstance(value, np.ndarray | np.generic):
         return value
     if value.size <= _LONGEST_LIST:
         return value.tolist()
@@ -51,7 +51,7 @@ def _unpack(stored: Mapping[str, object]) -> Array:
     shape, kind = stored["shape"], stored["type"]
     if kind not in _TYPES or not isinstance(shape, list) or not all(type(side) is int and side >= 0 for side in shape):
         raise ValueError("its type or shape is not one that is written")
-    dtype = np.dtype(str(kind))
+    dtype = np.dtype(np.uint8 if kind == "|b1" else str(kind))  # a byte other than 0 or 1 is no truth value
     size = math.prod(shape) * dtype.itemsize
     if size > _LARGEST_ARRAY:
         raise ValueError("it is too large")
@@ -60,7 +60,7 @@ def _unpack(stored: Mapping[str, object]) -> Array:
 
 
 def from_json(stored: object, name: str, shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> Array:
-    """Finite numbers that `dtype` holds exactly, in this shape. One side may be -1, for any length."""
+    """Finite numbers that `dtype` holds exactly, in this shape. A side may be -1, for any length."""
     try:
         found = _unpack(stored) if isinstance(stored, Mapping) else np.asarray(stored)
         if found.dtype.kind not in "biuf" or not np.isfinite(found).all():

@@ -7,12 +7,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...._frozen import Immutable, frozen
-from ...._support import Array, floats
+from ...._frozen import FrozenData
+from ...._support import Array
 from ....errors import InputError
 from ....model.plant import Plant
 from ....model.region import Region
 from ....proofs import containment
+from ....proofs.arrays import from_json
 from ....proofs.boxes import Cover, cover
 from ....proofs.claim import BetweenSteps, Claim, Proof, Table, Unproved
 from ....proofs.sensor import Box
@@ -22,11 +23,12 @@ from . import conditions, coupled
 from .rates import WorstCaseRates
 from .shape import Candidate, smooth_region
 
+_STORED_ARRAYS = ("box", "remainders")
 _BEYOND_THE_DOMAIN = 1.1  # a box this much wider than the domain's has the margin that a proof needs
 
 
 @dataclass(eq=False)
-class BarrierEvidence(Immutable):
+class BarrierEvidence(FrozenData):
     """A `box` in y that holds the set, and a row of `conditions.DerivativeBounds` per surface.
 
     A search need offer neither. The check finds both, and replaces what it was given. `coupled` chooses the form of
@@ -41,13 +43,6 @@ class BarrierEvidence(Immutable):
     shape_type: ClassVar[type] = Candidate
     between_steps: ClassVar[BetweenSteps] = "set"
 
-    def __post_init__(self) -> None:
-        self.box = None if self.box is None else frozen(self.box, np.float64)
-        self.constants = None if self.constants is None else frozen(self.constants, np.float64)
-        if not isinstance(self.coupled, bool):
-            raise InputError("coupled: expected true or false")
-        self._seal()
-
     @property
     def first_version(self) -> int:
         return 2 if self.coupled else 1
@@ -55,12 +50,15 @@ class BarrierEvidence(Immutable):
     @classmethod
     def read(cls, table: Table, plant: Plant) -> tuple[Candidate, BarrierEvidence]:
         stored = table["evidence"]
-        box, constants = (floats(stored[key], key) if key in stored else None for key in ("box", "remainders"))
+        box, constants = (from_json(stored[key], key, (-1, -1)) if key in stored else None for key in _STORED_ARRAYS)
+        if not isinstance(stored.get("coupled", False), bool):
+            raise InputError("coupled: expected true or false")
         return Candidate.read(table, plant), cls(box, constants, stored.get("coupled", False))
 
     def to_dict(self) -> dict[str, Any]:
-        parts = {"box": self.box, "remainders": self.constants}
-        arrays = {key: part.tolist() for key, part in parts.items() if part is not None}
+        arrays = {
+            key: part.tolist() for key, part in zip(_STORED_ARRAYS, (self.box, self.constants)) if part is not None
+        }
         return arrays | ({"coupled": True} if self.coupled else {})
 
     def check(self, claim: Claim, budget: int) -> Proof:
@@ -68,9 +66,7 @@ class BarrierEvidence(Immutable):
         plant = claim.plant
         region = smooth_region(claim)
         if self.coupled and not coupled.applies(plant):
-            raise Unproved(
-                f"the coupled bound needs smooth dynamics and at most {coupled.MOST_ATTACKED} attacked inputs"
-            )
+            raise Unproved(f"the coupled bound needs smooth dynamics and up to {coupled.MOST_ATTACKED} attacked inputs")
         boxes = _BoxBudget(region, budget)
         box = _bounding_box(plant, region, boxes)
         limits = containment.unsettled_limits(region, plant)
@@ -90,28 +86,22 @@ class BarrierEvidence(Immutable):
         else:
             test = conditions.continuous_test(rates, region.scaled, plant.dt)
             boxes.require(cover(_whitened(test, region), *box, boxes.left, edge_only=True), "invariance")
-        return Proof(
-            BarrierEvidence(np.array(box), constants, self.coupled),
-            f"by branch and bound over {boxes.spent} boxes",
-            boxes.spent,
-        )
+        established = BarrierEvidence(np.array(box), constants, self.coupled)
+        return Proof(established, f"by branch and bound over {boxes.spent} boxes", boxes.spent)
 
     def step_test(self, claim: Claim, bound: Array) -> StepTest:
         """Lemmas 1, 4 and 12."""
         plant = claim.plant
         region = smooth_region(claim)
         proved = bool((bound <= claim.bound).all())
+        constants = self.constants
         if proved and not len(plant.secure):  # nothing to choose: the monitor's clamp is the whole shield
-            exact = self.constants is None
-            return StepTest(
-                region.scaled if exact else conditions.readings(region.scaled, np.asarray(self.constants)), []
-            )
-        if proved and self.constants is not None:
-            return conditions.held_test(
-                WorstCaseRates.at(plant, claim.bound), region.scaled, self.constants, self.coupled
-            )
-        assert self.box is not None, "the check fills it in"
-        constants = conditions.step_constants(plant, bound, region, (self.box[0], self.box[1]))
+            return StepTest(region.scaled if constants is None else conditions.readings(region.scaled, constants), [])
+        if proved and constants is not None:
+            bound = claim.bound
+        else:
+            assert self.box is not None, "the check fills it in"
+            constants = conditions.step_constants(plant, bound, region, (self.box[0], self.box[1]))
         return conditions.held_test(WorstCaseRates.at(plant, bound), region.scaled, constants, self.coupled)
 
     def filter(self, claim: Claim, limits: Array, bound: Array) -> RowFilter:

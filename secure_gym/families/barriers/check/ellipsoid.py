@@ -10,13 +10,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...._frozen import Immutable, frozen
-from ...._support import Array, floats
+from ...._frozen import FrozenData, frozen
+from ...._support import Array
 from ....algebra import expr as e
 from ....algebra.enclosure import DRIFT, HI, LO, Enclosure
 from ....algebra.expr import Expr
 from ....model.plant import Plant
 from ....model.region import Region
+from ....proofs.arrays import from_json
 from ....proofs.balls import UP, Ball, inverse
 from ....proofs.claim import BetweenSteps, Claim, Proof, Table, Unproved
 from ....proofs.containment import required_limits
@@ -34,7 +35,7 @@ _ROW_ROUNDING = 1e-13  # relative, of a row evaluated at an input
 
 
 @dataclass(eq=False)
-class EllipsoidEvidence(Immutable):
+class EllipsoidEvidence(FrozenData):
     """v = gain @ y, for steps of up to `step` seconds. Secure inputs keep within the share `authority` of their reach.
 
     `weights` holds the multipliers τ for the generators of both ends, in the order of `EnclosedStep.generators`; a zero
@@ -52,35 +53,27 @@ class EllipsoidEvidence(Immutable):
     first_version: ClassVar[int] = 1
 
     def __post_init__(self) -> None:
-        self.gain = frozen(self.gain, np.float64)
-        self.authority = float(self.authority)
         self.weights = frozen(self.weights[0], np.float64), frozen(self.weights[1], np.float64)
-        self.step = float(self.step)
-        self._seal()
+        super().__post_init__()
 
     @classmethod
     def read(cls, table: Table, plant: Plant) -> tuple[Candidate, EllipsoidEvidence]:
         stored = table["evidence"]
-        first, second = (floats(part, "weights") for part in stored["weights"])
-        gain = floats(stored["gain"], "gain").reshape(len(plant.secure), plant.n)
-        return Candidate.read(table, plant), cls(gain, stored["authority"], (first, second), stored["step"])
+        count = len(plant.vulnerable) + 1 + plant.n  # of the first end's generators
+        first, second = (from_json(part, "weights", (k * count,)) for k, part in enumerate(stored["weights"], 1))
+        gain = from_json(stored["gain"], "gain", (len(plant.secure), plant.n))
+        authority, step = (float(from_json(stored[key], key, ())) for key in ("authority", "step"))
+        return Candidate.read(table, plant), cls(gain, authority, (first, second), step)
 
     def to_dict(self) -> dict[str, Any]:
-        return {
-            "gain": self.gain.tolist(),
-            "authority": self.authority,
-            "weights": [part.tolist() for part in self.weights],
-            "step": self.step,
-        }
+        return self.by_name() | {"gain": self.gain.tolist(), "weights": [part.tolist() for part in self.weights]}
 
     def check(self, claim: Claim, budget: int) -> Proof:
         """Lemma 10 for invariance, and Lemma 7 for containment."""
         plant = claim.plant
         region = smooth_region(claim)
-        generators = len(plant.vulnerable) + 1 + plant.n
-        shapes = (self.gain.shape, self.weights[0].shape, self.weights[1].shape)
-        if shapes != ((len(plant.secure), plant.n), (generators,), (2 * generators,)) or not 0 <= self.authority <= 1:
-            raise Unproved("the law does not fit the plant")
+        if not 0 <= self.authority <= 1:
+            raise Unproved("the law's authority is not a share from 0 to 1")
         if not self.step > 0 or (self.step < plant.dt and len(plant.secure) and not claim.continuous):
             raise Unproved("the law is for a shorter dt")
         with np.errstate(all="ignore"):  # an overflow gives inf or NaN, which fails a check

@@ -58,12 +58,12 @@ def scaled_box(plant: Plant, low: Array, high: Array) -> tuple[Array, Array]:
     return ((low - plant.trim) / plant.reach)[plant.secure], ((high - plant.trim) / plant.reach)[plant.secure]
 
 
-def attack_range(plant: Plant, bound: ArrayLike | None) -> tuple[Array, Array]:
-    """Centre (from trim) and radius of a box that holds every input the monitor lets through (Lemma 1)."""
+def attack_range(plant: Plant, bound: ArrayLike | None, rounding: float = 8 * EPS) -> tuple[Array, Array]:
+    """Centre (from trim) and radius of the monitor's box, widened by a relative `rounding` (Lemmas 1, 11)."""
     low, high = (side[plant.vulnerable] for side in plant.input_box(bound))
     trim = plant.trim[plant.vulnerable]
-    pad = 8 * EPS * (np.abs(low) + np.abs(high)) * (plant.bound(bound) > 0)
-    return ((low - trim) + (high - trim)) / 2, (high - low) / 2 + pad
+    pad = rounding * (np.abs(low) + np.abs(high)) * (plant.bound(bound) > 0)
+    return ((low - trim) + (high - trim)) / 2, np.maximum((high - low) / 2 + pad, 0)
 
 
 class WorstCaseRates:

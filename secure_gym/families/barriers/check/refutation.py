@@ -10,18 +10,15 @@ from ....model.plant import Plant
 from ....model.region import Region
 from ....proofs.bounds import upper_bounds
 from .conditions import DerivativeBounds, continuous_test, held_row
-from .rates import WorstCaseRates
+from .rates import WorstCaseRates, attack_range
 
 _ROUNDING = 1e-14  # relative: the attack's range is narrowed by it, and the defender's widened
 _SHARP = 1e-3  # branch and bound goes on while it gains this share
 
 
 def _weakened(plant: Plant, bound: Array) -> WorstCaseRates:
-    """For an attack box inside the real one, where `WorstCaseRates.at` rounds outward (Lemma 11)."""
-    low, high = (side[plant.vulnerable] for side in plant.input_box(bound))
-    trim = plant.trim[plant.vulnerable]
-    radius = np.maximum((high - low) / 2 - _ROUNDING * (np.abs(low) + np.abs(high)), 0)
-    return WorstCaseRates(plant, ((low - trim) + (high - trim)) / 2, radius)
+    """For an attack box inside the real one (Lemma 11)."""
+    return WorstCaseRates(plant, *attack_range(plant, bound, -_ROUNDING))
 
 
 def _inside(region: Region, state: Array) -> bool:

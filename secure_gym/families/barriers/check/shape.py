@@ -2,50 +2,62 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
 
-from ...._frozen import Immutable, frozen
-from ...._support import Array, floats, vector
+from ...._frozen import FrozenData
+from ...._support import Array
+from ....algebra import expr as e
+from ....algebra.enclosure import DRIFT, Enclosure
 from ....algebra.expr import Expr
+from ....algebra.interval import TINY
+from ....algebra.parser import rational
 from ....errors import InputError
 from ....model.plant import Plant
 from ....model.region import Region
 from ....model.sets import StateSet
+from ....proofs.arrays import from_json
 from ....proofs.balls import is_frame
 from ....proofs.claim import Claim, Table, Unproved
 
+_NEAR = 4.0  # times the frame. Any box is sound: a state beyond it only takes longer to test
+
 
 @dataclass(eq=False)
-class Candidate(Immutable):
+class Candidate(FrozenData):
     """{every barrier <= 0}, cut by the plant's own limits if `clipped`. The text is what gets proved."""
 
     barriers: tuple[str, ...]
     clipped: bool
     centre: Array
     frame: Array
-    _how_to_change = "use `dataclasses.replace` to get a changed copy"
 
     def __post_init__(self) -> None:
         self.barriers = tuple(self.barriers)
-        self.centre = frozen(self.centre, np.float64)
-        self.frame = frozen(self.frame, np.float64)
-        self._seal()
-
-    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return Candidate, (self.barriers, self.clipped, self.centre, self.frame)
+        super().__post_init__()
 
     def region(self, plant: Plant) -> Region:
         limits = plant.domain.surfaces if self.clipped else ()
         return Region(parse_barriers(plant, self.barriers) + limits, self.centre, self.frame)
 
     def barrier(self, region: StateSet, states: Array) -> Array:
-        if self.clipped:  # the limits have units of their own
-            return region.level(states)
-        return cast(Region, region).tape(states).max(axis=-1)
+        """Lemma 7."""
+        region = cast(Region, region)
+        enclosure, reach, drift = _rounding(region)
+        with np.errstate(all="ignore"):
+            values = region.tape(states)
+            units = region.depths if self.clipped else 1.0  # the limits have units of their own
+            highest = np.array(np.fmin((values / units).max(axis=-1), np.inf))
+            sure = (values < -drift).all(axis=-1) & (np.abs(states - region.centre) < reach).all(axis=-1)
+        doubtful = (highest <= 0) & ~sure
+        if doubtful.any():
+            inside = [_is_inside(region, enclosure, state) for state in states[doubtful]]
+            highest[doubtful] = np.where(inside, highest[doubtful], TINY - highest[doubtful])
+        return highest[()]
 
     def family(self, region: StateSet) -> str:
         if self.clipped:
@@ -66,16 +78,32 @@ class Candidate(Immutable):
 
     @classmethod
     def read(cls, table: Table, plant: Plant) -> Candidate:
-        frame = floats(table["frame"], "frame")
-        if not is_frame(frame, plant.n):
-            raise InputError("frame: expected a finite lower-triangular matrix with a positive diagonal")
+        centre = from_json(table["centre"], "centre", (plant.n,))
         clipped = table["clipped"]
         if not isinstance(clipped, bool):
             raise InputError("clipped: expected true or false")
         barriers = table["barriers"]
         if not isinstance(barriers, list) or not (barriers or clipped):
             raise InputError("barriers: expected a list of expressions")
-        return cls(tuple(barriers), clipped, vector(table["centre"], plant.n, "centre"), frame)
+        return cls(tuple(barriers), clipped, centre, from_json(table["frame"], "frame", (plant.n, plant.n)))
+
+
+@functools.lru_cache(maxsize=8)
+def _rounding(region: Region) -> tuple[Enclosure, Array, Array]:
+    """The surfaces' enclosure, and a distance from the centre within which their rounding is at most the last."""
+    enclosure = Enclosure(region.surfaces, region.n)
+    reach = _NEAR * np.abs(region.frame).sum(axis=1)
+    return enclosure, reach, enclosure.forms(region.centre - 2 * reach, region.centre + 2 * reach)[:, DRIFT]
+
+
+def _is_inside(region: Region, enclosure: Enclosure, state: Array) -> bool:
+    """Whether intervals, or else rational arithmetic, show that every surface is at most 0 (Lemma 7)."""
+    if not np.isfinite(state).all():
+        return False
+    least, most = enclosure(state, state)
+    undecided = [surface for surface, top in zip(region.surfaces, most) if not top <= 0]
+    exact = map(rational, e.substitute(undecided, dict(zip(e.variables(region.n), state))))
+    return bool((least <= 0).all()) and all(value is not None and value <= 0 for value in exact)
 
 
 def parse_barriers(plant: Plant, barriers: Sequence[str]) -> tuple[Expr, ...]:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
-from ...._frozen import Immutable, frozen
+from ...._frozen import FrozenData
 from ...._support import Array, whole
 from ....errors import InputError
 from ....model.plant import Plant
@@ -43,7 +43,7 @@ _FAILURES = {
 
 
 @dataclass(eq=False)
-class CellEvidence(Immutable):
+class CellEvidence(FrozenData):
     """A plan for each live cell, in the order of the grid: hold the secure inputs `inputs[choice]` for `hold` steps.
 
     A hold may be `FOR_EVER`. Tubes are enclosed in `substeps` parts a step. `error` bounds that of a reading.
@@ -59,14 +59,7 @@ class CellEvidence(Immutable):
     shape_type: ClassVar[type] = Cells
     between_steps: ClassVar[BetweenSteps] = "safe"
     first_version: ClassVar[int] = 2
-
-    def __post_init__(self) -> None:
-        self.inputs = frozen(self.inputs, np.float64)
-        self.choice = frozen(from_json(self.choice, "choice", (-1,), np.uint8))
-        self.hold = frozen(from_json(self.hold, "hold", (len(self.choice),), np.uint16))
-        self.substeps = whole(self.substeps, "substeps")
-        self.error = frozen(self.error, np.float64)
-        self._seal()
+    _dtypes: ClassVar = {"choice": np.uint8, "hold": np.uint16}
 
     @classmethod
     def read(cls, table: Table, plant: Plant) -> tuple[Cells, CellEvidence]:
@@ -74,20 +67,14 @@ class CellEvidence(Immutable):
         width = len(plant.secure)
         return Cells.read(table, plant), cls(
             inputs=from_json(stored["inputs"], "inputs", (-1 if width else 1, width)),
-            choice=stored["choice"],
-            hold=stored["hold"],
-            substeps=stored["substeps"],
+            choice=(choice := from_json(stored["choice"], "choice", (-1,), np.uint8)),
+            hold=from_json(stored["hold"], "hold", choice.shape, np.uint16),
+            substeps=whole(stored["substeps"], "substeps"),
             error=from_json(stored["error"], "error", (plant.n,)),
         )
 
     def to_dict(self) -> dict[str, Any]:
-        return {
-            "inputs": self.inputs,
-            "choice": self.choice,
-            "hold": self.hold,
-            "substeps": self.substeps,
-            "error": self.error,
-        }
+        return self.by_name()
 
     def check(self, claim: Claim, budget: int) -> Proof:
         """Lemma 27."""
@@ -119,11 +106,9 @@ class CellEvidence(Immutable):
     def _laid_out(self, claim: Claim) -> tuple[Array, Plans]:
         """The grid's axes and every cell's plan, after the checks on which the kernels' indexing and Lemma 27 rely."""
         plant = claim.plant
-        cells = claim.shape
-        if not isinstance(cells, Cells) or claim.continuous:
-            raise Unproved("plans prove only a set of cells, with inputs that are held")
-        if self.inputs.shape[1:] != plant.secure.shape or self.error.shape != (plant.n,) or not self.error.min() >= 0:
-            raise Unproved("the plans need a value for each secure input, and an error of 0 or more for each state")
+        cells = cast(Cells, claim.shape)
+        if claim.continuous or not self.error.min() >= 0:
+            raise Unproved("plans need inputs that are held, and an error of 0 or more for each state")
         if not ((plant.low[plant.secure] <= self.inputs) & (self.inputs <= plant.high[plant.secure])).all():
             raise Unproved("a plan's input is beyond the actuator's limits")
         if len(self.choice) != np.count_nonzero(cells.live) or self.choice.max() >= len(self.inputs):

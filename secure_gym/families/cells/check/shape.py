@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from ...._frozen import Immutable, frozen
+from ...._frozen import FrozenData
 from ...._support import Array
 from ....errors import InputError
 from ....model.plant import Plant
@@ -19,24 +19,22 @@ from .region import CellRegion
 
 
 @dataclass(eq=False)
-class Cells(Immutable):
+class Cells(FrozenData):
     """The box from `low` to `high`, cut into equal cells. Those that are `live` are the readings that have a plan."""
 
     low: Array
     high: Array
     live: Array
+    _dtypes: ClassVar = {"live": bool}
 
     def __post_init__(self) -> None:
-        self.low = frozen(self.low, np.float64)
-        self.high = frozen(self.high, np.float64)
-        self.live = frozen(self.live, bool)
+        super().__post_init__()
         if not (1 <= self.live.ndim <= MOST_STATES and self.low.shape == self.high.shape == (self.live.ndim,)):
             raise InputError(f"cells: expected 1 to {MOST_STATES} axes, each with a low and a high end")
         if self.live.size > MOST_CELLS or max(self.live.shape) > LONGEST_AXIS:
             raise InputError(f"cells: a grid has at most {MOST_CELLS} cells, and {LONGEST_AXIS} along an axis")
         if not self.live.any():
             raise InputError("cells: the set is empty")
-        self._seal()
 
     @classmethod
     def read(cls, table: Table, plant: Plant) -> Cells:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .... import clock
-from ...._frozen import Immutable, frozen
+from ...._frozen import FrozenData
 from ...._support import Array
 from ....algebra.interval import EPS
 from ....model.polytope import Faces
@@ -31,18 +31,12 @@ _LAST_OCTAVES = 7  # after the first contraction; they take the closed loop down
 
 
 @dataclass(eq=False)
-class BackupLaw(Immutable):
+class BackupLaw(FrozenData):
     """δ = gain @ ξ. In the coordinates η of ξ_moving = frame @ η + coupling @ ξ_frozen, the closed loop contracts."""
 
     gain: Array
     frame: Array
     coupling: Array
-
-    def __post_init__(self) -> None:
-        self.gain = frozen(self.gain, np.float64)
-        self.frame = frozen(self.frame, np.float64)
-        self.coupling = frozen(self.coupling, np.float64)
-        self._seal()
 
 
 class ClosedLoop:

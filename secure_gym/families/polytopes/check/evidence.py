@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
 
-from ...._frozen import Immutable, frozen
+from ...._frozen import FrozenData
 from ...._support import Array
 from ....errors import InputError
 from ....model.plant import Plant
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 MAX_PIECES = 1024
 MAX_NUMBERS = 10**8  # in the faces that the law requires, which bounds the check's memory and time
 _MAX_HALVINGS = 62
+_BOX_RANGE = 1e30  # with every side of the box between this and its inverse, underflow in ξ is harmless (Lemma 22)
 
 
 class PolytopeShape(Polytope):
@@ -58,22 +59,21 @@ def _read_polytope(table: Table, centre: Array, scale: Array) -> PolytopeShape:
         return Faces(matrix, from_json(table[key]["middle"], f"{key}.middle", (len(radius), rows)), radius)
 
     polytope = PolytopeShape(centre, scale, from_json(table["box"], "box", (2, n)), faces("flat", 1), faces("round", n))
-    if not _holds_its_centre(polytope):
-        raise InputError("polytope: its centre is not inside it")
+    sides = polytope.box * [[-1], [1]]
+    if not (_holds_the_origin(polytope.flat, polytope.round) and (sides > 0).all() and (scale > 0).all()):
+        raise InputError("polytope: its centre is not inside it, or a face is too badly scaled to tell")
+    if not 1 / _BOX_RANGE <= sides.min() <= sides.max() <= _BOX_RANGE:
+        raise InputError(f"box: each side must be {1 / _BOX_RANGE:g} to {_BOX_RANGE:g} times `scale` from the centre")
     return polytope
 
 
-def _holds_its_centre(polytope: Polytope) -> bool:
-    inside = [_holds_the_origin(faces) for faces in (polytope.flat, polytope.round)]
-    return all(inside) and bool(((polytope.box[0] < 0) & (polytope.box[1] > 0) & (polytope.scale > 0)).all())
-
-
-def _holds_the_origin(faces: Faces) -> bool:
-    return bool((lengths(faces.middle) < faces.radius).all())
+def _holds_the_origin(*groups: Faces) -> bool:
+    with np.errstate(over="ignore"):
+        return all((lengths(faces.middle) < faces.radius).all() for faces in groups)
 
 
 @dataclass(eq=False)
-class Implications(Immutable):
+class Implications(FrozenData):
     """Why the set keeps each face that the law requires (Lemma 22).
 
     Each side of a flat face has `counts` multipliers, `weights`, on the set's flat `faces`: all upper sides come
@@ -84,13 +84,7 @@ class Implications(Immutable):
     faces: Array
     weights: Array
     nearest: Array
-
-    def __post_init__(self) -> None:
-        self.counts = frozen(self.counts, np.int32)
-        self.faces = frozen(self.faces, np.int32)
-        self.weights = frozen(self.weights, np.float64)
-        self.nearest = frozen(self.nearest, np.int32)
-        self._seal()
+    _dtypes: ClassVar = dict.fromkeys(("counts", "faces", "nearest"), np.int32)
 
     def multipliers(self, sides: int, faces: int) -> csr_array:
         from scipy.sparse import csr_array
@@ -103,7 +97,7 @@ class Implications(Immutable):
 
 
 @dataclass(eq=False)
-class PolytopeEvidence(Immutable):
+class PolytopeEvidence(FrozenData):
     """A `model` and a `law`. Octave j has 2^splits[j] knots, and after the last one |η| is at most `tail`."""
 
     model: LinearModel
@@ -116,11 +110,7 @@ class PolytopeEvidence(Immutable):
     shape_type: ClassVar[type] = PolytopeShape
     between_steps: ClassVar[BetweenSteps] = "safe"
     first_version: ClassVar[int] = 2
-
-    def __post_init__(self) -> None:
-        self.splits = frozen(self.splits, np.int64)
-        self.tail = float(self.tail)
-        self._seal()
+    _dtypes: ClassVar = {"splits": np.int64}
 
     @classmethod
     def read(cls, table: Table, plant: Plant) -> tuple[PolytopeShape, PolytopeEvidence]:
@@ -150,40 +140,30 @@ class PolytopeEvidence(Immutable):
         return _read_polytope(table["polytope"], centre, scale), evidence
 
     def to_dict(self) -> dict[str, Any]:
-        parts = (self.model, self.law, self.implications)
-        arrays = {key: value for part in parts for key, value in vars(part).items() if isinstance(value, np.ndarray)}
-        return {"envelope": _faces_to_dict(self.model.envelope), **arrays, "splits": self.splits, "tail": self.tail}
+        parts = self.model.by_name() | self.law.by_name() | self.implications.by_name()
+        return parts | {"envelope": _faces_to_dict(self.model.envelope), "splits": self.splits, "tail": self.tail}
 
     def check(self, claim: Claim, budget: int) -> Proof:
         """Lemma 23."""
-        shape = self._well_formed(claim)
+        self._check_form(claim)
         with np.errstate(all="ignore"):  # an overflow gives inf or NaN, which fails a check
             if unkept_limit(claim.plant, self.model.envelope) is not None:
                 raise Unproved("the envelope could not be shown to lie inside the safe set")
             flat, round_ = self._required(Sampled(claim.plant, claim.bound, self.model))
-            if not (_holds_the_origin(flat) and _holds_the_origin(round_)):
+            if not _holds_the_origin(flat, round_):
                 raise Unproved("from rest, the attack and the disturbance may drive the law to a limit")
-            self._check_implied(with_rounding(shape), flat, round_)
-        return Proof(
-            self, f"by a linear law on the exact hold, with {len(flat.radius) + len(round_.radius)} conditions"
-        )
+            self._check_implied(with_rounding(cast(Polytope, claim.shape)), flat, round_)
+        count = len(flat.radius) + len(round_.radius)
+        return Proof(self, f"by a linear law on the exact hold, with {count} conditions")
 
-    def _well_formed(self, claim: Claim) -> PolytopeShape:
-        """Refuse what the arithmetic does not expect. Reading checks every array's shape and numbers."""
+    def _check_form(self, claim: Claim) -> None:
+        """Refuse what the arithmetic does not expect. Reading has checked every array's shape and numbers."""
         plant = claim.plant
-        try:
-            shape = self.read({**claim.shape.to_dict(), "evidence": self.to_dict()}, plant)[0]
-        except (KeyError, TypeError, ValueError) as error:
-            raise Unproved(f"the evidence does not fit the plant ({error})") from None
         model = self.model
-        envelope = model.envelope
         low, high = model.input_range
         octaves = np.arange(len(self.splits))
         demands = {
             "held inputs": not claim.continuous,
-            "one frame for set and envelope": np.array_equal(
-                [shape.centre, shape.scale], [envelope.centre, envelope.scale]
-            ),
             "inputs within their limits": ((plant.low[plant.secure] <= low) & (high <= plant.high[plant.secure])).all(),
             "pieces of a step": 0 < len(model.pieces) <= MAX_PIECES
             and 0 <= model.pieces.min() <= model.pieces.max() <= _MAX_HALVINGS,
@@ -194,7 +174,6 @@ class PolytopeEvidence(Immutable):
         for demand, met in demands.items():
             if not met:
                 raise Unproved(f"a polytope's proof needs {demand}")
-        return shape
 
     def _required(self, sampled: Sampled) -> tuple[Faces, Faces]:
         """The flat and the round faces from within which the law is safe (Lemmas 20, 21)."""

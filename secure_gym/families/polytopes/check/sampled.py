@@ -14,11 +14,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from itertools import accumulate
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ...._frozen import Immutable, frozen
+from ...._frozen import FrozenData
 from ...._support import Array
 from ....algebra import expr as e
 from ....algebra.interval import EPS
@@ -40,7 +40,7 @@ _FEW_COLUMNS = 12  # up to here, a Frobenius norm is as good as a spectral one
 
 
 @dataclass(eq=False)
-class LinearModel(Immutable):
+class LinearModel(FrozenData):
     """x' (or x⁺ - centre) ≈ A(x - centre) + B(u - offset), in the `envelope` and with u within `input_range`.
 
     Any matrices are sound. A step is cut into `pieces`, each dt/2^k long for the k given. `rate_limit` bounds
@@ -54,15 +54,7 @@ class LinearModel(Immutable):
     B: Array
     pieces: Array
     rate_limit: Array
-
-    def __post_init__(self) -> None:
-        self.input_range = frozen(self.input_range, np.float64)
-        self.offset = frozen(self.offset, np.float64)
-        self.A = frozen(self.A, np.float64)
-        self.B = frozen(self.B, np.float64)
-        self.pieces = frozen(self.pieces, np.int64)
-        self.rate_limit = frozen(self.rate_limit, np.float64)
-        self._seal()
+    _dtypes: ClassVar = {"pieces": np.int64}
 
 
 class Pushes(NamedTuple):
@@ -119,9 +111,8 @@ class Outputs(NamedTuple):
 def frozen_states(plant: Plant) -> Array:
     """A mask of the states that nothing moves (Lemma 18)."""
     still = e.variables(plant.n) if plant.transition else [e.ZERO] * plant.n
-    return np.array([f is same for f, same in zip(plant.transition or plant.field, still)]) & (
-        plant.disturbance_box == 0
-    )
+    unmoved = np.array([f is same for f, same in zip(plant.transition or plant.field, still)])
+    return unmoved & (plant.disturbance_box == 0)
 
 
 @functools.lru_cache(maxsize=2)
@@ -146,9 +137,8 @@ class Sampled:
         self.input_extent = swing[secure]
         self.input_rounding = 8 * EPS * (2 + (np.abs(model.offset) + np.abs(plant.trim)) / plant.reach)[secure]
         box = physical_box(envelope)
-        self.sensor_error = (
-            reading_error(plant, bound, box) / scale + 2 * (plant.n + 4) * EPS * self.support.extent
-        ) * UP
+        rounding = 2 * (plant.n + 4) * EPS * self.support.extent
+        self.sensor_error = (reading_error(plant, bound, box) / scale + rounding) * UP
 
         A = Ball.of(model.A) * (scale / scale[:, None])
         B = Ball.of(model.B) * (plant.reach / scale[:, None])
@@ -198,6 +188,7 @@ class Sampled:
         whole = self.hold.levels[0]
         self.change = whole.flow.change
         self.steer = whole.integral @ self.B
+        self._leftover_push = whole.gain @ leftover * UP
         reaches = [self.hold.reach(source) for source in sources]
 
         @functools.cache
@@ -224,9 +215,8 @@ class Sampled:
         """The envelope's flat and round faces, less the sides of its box that its ellipsoid implies (Lemma 22)."""
         envelope = self.model.envelope
         eye = np.eye(envelope.n)
-        implied = (self.support.in_ellipsoid(eye) <= envelope.box[1]) & (
-            self.support.in_ellipsoid(-eye) <= -envelope.box[0]
-        )
+        low, high = envelope.box
+        implied = (self.support.in_ellipsoid(eye) <= high) & (self.support.in_ellipsoid(-eye) <= -low)
         sides = envelope.sides.only(~implied)
         sides = sides._replace(radius=sides.radius * (1 - 8 * EPS))
         return Faces.joined([sides, envelope.flat]), envelope.round
@@ -248,9 +238,9 @@ class Sampled:
             return [Outputs(Ball.of(faces.matrix), Ball.of(np.zeros((count, rows, self.B.shape[1]))), *faces[1:])]
         pushed = np.array([piece.largest(faces.matrix) for piece in self.piece_pushes])
         bulge = lengths(self.bending(faces) @ self.model.rate_limit) + PUSH_BULGE * pushed
-        margins = (
-            np.cumsum(pushed, axis=0) - pushed + np.maximum(bulge, np.roll(bulge, 1, axis=0))
-        ) * UP + EPS * pushed.sum(axis=0)
+        bulge += lengths(np.abs(faces.matrix) @ self._leftover_push)  # a fast mode can deliver all of it at once
+        margins = (np.cumsum(pushed, axis=0) - pushed + np.maximum(bulge, np.roll(bulge, 1, axis=0))) * UP
+        margins += EPS * pushed.sum(axis=0)
         found = []
         for instant, margin in zip(self.instants, margins):
             change, integral = self.hold.at(instant)

@@ -35,12 +35,11 @@ class Support:
     """Bounds from a polytope's box, and from its first round face if that is an ellipsoid."""
 
     def __init__(self, polytope: Polytope) -> None:
-        self.n = polytope.n
         self.low, self.high = polytope.box
         self.extent = np.maximum(-self.low, self.high)
         self.ellipsoid = None
         faces = polytope.round
-        if len(faces.radius) and is_frame(faces.matrix[0], self.n):
+        if len(faces.radius) and is_frame(faces.matrix[0], polytope.n):
             unframe = inverse(faces.matrix[0])
             self.ellipsoid = unframe @ faces.middle[0][:, None], unframe * faces.radius[0]
 
@@ -162,12 +161,8 @@ def _holds_within_faces(cube: Region, polytope: Polytope, limit: Expr) -> bool:
     for row, middle, radius in zip(polytope.flat.matrix[:, 0], polytope.flat.middle[:, 0], polytope.flat.radius):
         within += [e.dot(row, xi) - middle - radius, middle - e.dot(row, xi) - radius]
     for matrix, middle, radius in zip(*polytope.round):
-        within.append(
-            e.total((e.dot(row, xi) - shift) ** 2 for row, shift in zip(matrix, middle)) - e.lift(radius) ** 2
-        )
+        square = e.total((e.dot(row, xi) - shift) ** 2 for row, shift in zip(matrix, middle))
+        within.append(square - e.lift(radius) ** 2)
     used = [i for i in range(polytope.n) if limit.uses >> i & 1]
-    low, high = polytope.box
-    return bool(
-        upper_bounds(cube.whiten([limit]), low, high, within=within, split=used, budget=_BOXES_PER_LIMIT, gain=0)[0]
-        <= 0
-    )
+    top = upper_bounds(cube.whiten([limit]), *polytope.box, within=within, split=used, budget=_BOXES_PER_LIMIT, gain=0)
+    return bool(top[0] <= 0)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
@@ -54,7 +54,10 @@ class UnionShape(Immutable):
         return UnionRegion([member.region(plant) for member in self.members], plant)
 
     def barrier(self, region: StateSet, states: Array) -> Array:
-        return region.level(states)
+        level = region.level(states)
+        parts = zip(self.members, cast(UnionRegion, region).members)
+        least = np.min([member.barrier(own, states) for member, own in parts], axis=0)
+        return np.where((level <= 0) & (least > 0), least, level)[()]  # only a member's `barrier` allows for rounding
 
     def family(self, region: StateSet) -> str:
         return "union"
