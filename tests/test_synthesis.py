@@ -3,14 +3,17 @@
 import cvxpy
 import numpy as np
 import pytest
+import released
 import truth
 from scipy.linalg import expm
 
 import secure_gym
 from secure_gym import InputError, Plant, SynthesisError, clock, load_plant, synthesize
+from secure_gym.families.strategy import Strategy
 from secure_gym.shields import CertifiedShield, certificate_for
 from secure_gym.solvers.semidefinite import Cone, Program
 from secure_gym.synthesis.registry import STRATEGIES
+from secure_gym.synthesis.obstructions import obstruction
 
 
 def assert_holds(certificate, field):
@@ -210,6 +213,80 @@ def test_what_is_just_possible_is_not_called_impossible(plant, bound):
     assert synthesize(plant, bound).volume_fraction > 0
 
 
+def in_units(A, B, seed, *, noise=0.0, dt=0.01, discrete=False):
+    """The plant in a unit box, with its last input attacked, in random units of states, inputs and time.
+
+    Also the size of one old unit of the attack.
+    """
+    A, B, random = np.array(A, float), np.array(B, float), np.random.default_rng(seed)
+    x, u, t = (10 ** random.uniform(-5, 5, size) if seed else np.ones(size) for size in (*B.shape, ()))
+    per_time = 1 if discrete else 1 / t
+    limits = np.r_[np.ones(len(u) - 1), 5] * u
+    keys = {"input_limit": limits, "state_limit": x, "disturbance": noise * x * per_time, "dt": float(dt * t)}
+    A, B = (x[:, None] * matrix / unit * per_time for matrix, unit in ((A, x), (B, u)))
+    return Plant.linear(A, B, [len(u) - 1], discrete=discrete, **keys), u[-1]
+
+
+def turned(A, B):
+    """With no zero left to show the structure."""
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=np.shape(A)))[0]
+    return turn @ A @ turn.T, turn @ B
+
+
+def fast_actuator(gain):
+    return [[0.1, 1, 0], [0, 0, 1], [0, -gain, -2 * gain**0.5]], [[0, 0.1], [0, 0], [gain, 0]]
+
+
+TWO_MODES = np.diag([2.0, -1]), np.array([[1, 1], [0.3, 0]])  # z' = 2z + u + w + d is held up to |w| + |d| = 1
+SPRING = np.array([[0, 1, 0], [-4, 0, 0], [0, 0, -1]]), np.array([[0, 0], [0, 1], [1, 0]])
+QUARTER_TURN = np.array([[0, 1, 0], [-1, 0, 0], [0, 0, 0.5]]), SPRING[1]
+# The matrices, the other keys, the bound, and the obstruction that the closed form gives, if any.
+IN_ANY_UNITS = {
+    "unstable": (turned(np.diag([1, -1, -2]), [[0, 1], [1, 0], [1, 1]]), {}, 0, "an unstable mode, with"),
+    "slow and unstable": ((np.diag([1e-6, -1e6]), [[0, 1], [1, 0]]), {}, 0, "an unstable mode, with"),
+    "twins": ((np.eye(2), [[1, 0], [1, 1]]), {}, 0, "an unstable mode, with"),
+    "integrator": (turned(np.diag([0, -1, 2]), [[0, 1], [1, 0], [1, 1]]), {}, 1e-9, "attack drives an integrator"),
+    "integrator at peace": (turned(np.diag([0, -1, 2]), [[0, 1], [1, 0], [1, 1]]), {}, 0, None),
+    "spring": (turned(*SPRING), {}, 1e-3, "attack drives an undamped"),
+    "sampled spring": (turned(*QUARTER_TURN), {"discrete": True}, 1e-3, "attack drives an undamped"),
+    "damped spring": (turned(SPRING[0] - 1e-7 * np.eye(3), SPRING[1]), {}, 1e-9, None),
+    "slow and stable": ((np.diag([-1e-6, -1e6]), [[0, 1e-6], [1, 0]]), {}, 0.9, None),
+    "fast actuator": (fast_actuator(1e9), {}, 1e-6, None),
+    "faster actuator": (fast_actuator(1e14), {}, 1e-6, None),
+    "weak link": (([[1, 1e-13], [0, -1]], [[0, 1e-15], [1, 0]]), {}, 1, None),
+    "near twins": ((np.diag([1, 1 + 1e-7]), [[1, 1], [1, 1]]), {}, 0.5, None),
+    "under the bound": (TWO_MODES, {"noise": 0.2, "dt": 1e-4}, 0.79, None),
+    "over the bound": (TWO_MODES, {"noise": 0.2, "dt": 1e-4}, 0.81, "attack bound is too large"),
+    "short step": (TWO_MODES, {"dt": 0.34}, 0.5, None),  # exp(2 dt) - 1 <= 1
+    "long step": (TWO_MODES, {"dt": 0.35}, 0.5, "is too long"),
+    "safe rest": (([[-1]], [[1, 1]]), {}, 1.99, None),
+    "unsafe rest": (([[-1]], [[1, 1]]), {}, 2.1, "no equilibrium is safe"),
+}
+
+
+@pytest.mark.parametrize("case", IN_ANY_UNITS)
+def test_impossible_does_not_depend_on_units(case):
+    matrices, keys, bound, cause = IN_ANY_UNITS[case]
+    for seed in range(6):
+        plant, unit = in_units(*matrices, seed, **keys)
+        reason = obstruction(plant, plant.bound(bound * unit))
+        assert reason is None if cause is None else cause in (reason or ""), (seed, reason)
+
+
+@pytest.mark.parametrize("seed", range(1, 13))
+def test_a_controllable_plant_with_no_adversary_is_never_impossible(seed):
+    """A chain with links over twelve orders of magnitude, driven from its end."""
+    random, n = np.random.default_rng(seed), 2 + seed % 4
+    A = np.tril(random.normal(size=(n, n)), 1) * 10 ** random.uniform(-6, 6, (n, 1))
+    plant, _ = in_units(A, np.c_[np.eye(n)[-1], np.ones(n)], seed)
+    assert obstruction(plant, plant.bound(0)) is None
+
+
+def test_a_wide_range_of_attack_does_not_make_every_bound_impossible():
+    plant = Plant.linear([[1]], [[1, 1]], [1], input_limit=[1, 1e9], disturbance=0)
+    assert obstruction(plant, None) is None
+
+
 def test_min_volume_trades_against_the_bound():
     """x' = 2x + u + w can hold |x| <= (1 - bound)/2, and no more."""
     for share in (0.1, 0.4):
@@ -242,6 +319,64 @@ def test_a_time_limit_that_allows_nothing_says_so(lti):
         synthesize(lti, 7.5, time_limit=1e-6)
 
 
+@pytest.mark.parametrize("family", ["safe set", "polytope", "cells", "ellipsoid", "barrier"])
+def test_a_family_that_is_asked_for_is_the_one_reported(family):
+    plant = scalar("-x + u + w" if family == "safe set" else "2*x + u + w")
+    barrier = "cosh(x) - 1.01" if family == "barrier" else None
+    assert synthesize(plant, 0.2, barrier, family=family).family == family
+
+
+def test_every_family_that_a_release_stored_can_be_asked_for():
+    for family, file in released.CERTIFICATES.items():
+        reported = secure_gym.load_certificate(released.STORED / file).family
+        assert reported in STRATEGIES
+        assert reported == family or family == "barrier"
+
+
+@pytest.mark.parametrize(
+    ("dynamics", "options", "words"),
+    [
+        ("-x + u + w", {"family": "cuts"}, "'cuts' was asked for, but the set proved is 'safe set'"),
+        ("2*x + u + w", {"family": "cuts", "degree": 2}, "'cuts' was asked for, but the set proved is 'ellipsoid'"),
+        ("2*x + u + w", {"barrier": "x^2 - 0.01", "degree": 2}, "degree has no effect"),
+    ],
+)
+def test_what_was_not_done_as_asked_is_said(dynamics, options, words):
+    with pytest.warns(UserWarning, match=words):
+        synthesize(scalar(dynamics), 0.2, **options)
+
+
+def interval_family(name, half_width, **attributes):
+    """A family whose one set is |x| <= half_width."""
+
+    def prove(self, fraction):
+        return secure_gym.verify(self.plant, f"x^2 - {half_width**2}", self.bound(fraction)).certificate
+
+    methods = {"_estimate": lambda self, *_: np.log(2 * half_width), "_prove": prove}
+    return type(name, (Strategy,), {"name": name} | methods | attributes)
+
+
+@pytest.mark.parametrize(
+    ("half_width", "attributes", "kept"),
+    [
+        (0.7, {}, 0.7),
+        (0.7, {"required_ratio": 1.5}, 0.5),
+        (0.7, {"required_ratio": 1.5, "proves_quickly": True}, 0.5),
+        (0.8, {"required_ratio": 1.5}, 0.8),
+        (0.8, {"by_default": False}, 0.5),
+    ],
+)
+def test_a_new_family_is_preferred_on_its_own_terms(half_width, attributes, kept, monkeypatch):
+    for name in set(STRATEGIES):
+        monkeypatch.setattr(STRATEGIES[name], "by_default", False)
+    monkeypatch.setitem(STRATEGIES, "old", interval_family("old", 0.5))
+    monkeypatch.setitem(STRATEGIES, "new", interval_family("new", half_width, **attributes))
+    plant = scalar("-20*x + u + w")
+    assert synthesize(plant, 1).volume_fraction == pytest.approx(kept)
+    with pytest.warns(UserWarning, match="'new' was asked for"):  # its sets call themselves ellipsoids
+        assert synthesize(plant, 1, family="new").volume_fraction == pytest.approx(half_width)
+
+
 def test_the_frontier_follows_the_closed_form():
     points = secure_gym.frontier(Plant.linear([[1]], [[1, 1]], [1], input_limit=2), 5)
     volumes = [certificate.volume_fraction if certificate else 0 for _, certificate in points]
@@ -257,6 +392,8 @@ def test_the_frontier_follows_the_closed_form():
         {"family": "x"},
         {"family": "polytope", "degree": 2},
         {"family": "cells", "prover": "matrix"},
+        {"family": "barrier"},
+        {"prover": "x"},
         {"min_volume": 1.5},
         {"time_limit": 0},
     ],

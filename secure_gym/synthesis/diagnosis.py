@@ -18,13 +18,10 @@ from .registry import STRATEGIES
 
 _SHORTER_STEPS = (10, 1000)
 _SMALLER_BOUNDS = (0.5, 0.1, 0.0)
-_LEAST_POSITIVE = 1e-6  # share of the attack's range that stands for "any attack at all"
 
 
 def refuse_if_impossible(plant: Plant, bound: Array | None) -> None:
-    """None asks for any bound above zero."""
-    reason = obstruction(plant, _LEAST_POSITIVE * plant.bound(None) if bound is None else bound)
-    if reason:
+    if reason := obstruction(plant, bound):
         raise SynthesisError(f"a certificate for {plant.name} is impossible: {reason}.")
 
 
