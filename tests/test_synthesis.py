@@ -12,8 +12,8 @@ from secure_gym import InputError, Plant, SynthesisError, clock, load_plant, syn
 from secure_gym.families.strategy import Strategy
 from secure_gym.shields import CertifiedShield, certificate_for
 from secure_gym.solvers.semidefinite import Cone, Program
-from secure_gym.synthesis.registry import STRATEGIES
 from secure_gym.synthesis.obstructions import obstruction
+from secure_gym.synthesis.registry import STRATEGIES
 
 
 def assert_holds(certificate, field):

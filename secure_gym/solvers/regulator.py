@@ -9,7 +9,7 @@ import scipy
 from .._support import Array
 from ..model.plant import Plant
 
-# In shares of the plant's speed, the larger of |A| and |B|.
+# In fractions of the plant's speed, the larger of |A| and |B|.
 _DAMPINGS = (0.0, 1e-3, 0.1, 2.0)  # the last makes any plant stable
 _SLOWEST_DECAY = 1e-4
 _DEADBEAT = 1e-3  # a mode that shrinks more than this in a step has no meaningful rate

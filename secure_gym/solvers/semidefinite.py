@@ -18,9 +18,9 @@ _MAX_NEWTON_STEPS = 300
 _CENTRED = 0.5  # the squared Newton decrement below which a point is near the central path
 _WEIGHT_GROWTH = 8  # of the objective against the barrier, each time a point is centred
 _RIDGE = 1e-13  # on the unit diagonal of Newton's matrix, against rounding
-_TO_BOUNDARY = 0.95  # the share of the way to the nearest constraint that a step may go
+_TO_BOUNDARY = 0.95  # the fraction of the way to the nearest constraint that a step may go
 _LONGEST_STEP = 8.0  # in Newton steps
-_STEP_SHARES = np.r_[np.linspace(1, 0.05, 39), np.geomspace(0.04, 1e-6, 20)]  # of the longest, all tried at once
+_STEP_FRACTIONS = np.r_[np.linspace(1, 0.05, 39), np.geomspace(0.04, 1e-6, 20)]  # of the longest, all tried at once
 _TINY = 1e-300
 
 
@@ -274,7 +274,7 @@ class _Barrier:
         """The best length along the step, or 0 if none gains. Every slack is a product of factors 1 + t*rate."""
         step_matrix = self.program.matrix(step)
         rates = np.concatenate([*(block.rates(step, step_matrix) for block in blocks), row_rates])
-        lengths = _STEP_SHARES * (_TO_BOUNDARY / max(-rates.min(), _TO_BOUNDARY / _LONGEST_STEP))
+        lengths = _STEP_FRACTIONS * (_TO_BOUNDARY / max(-rates.min(), _TO_BOUNDARY / _LONGEST_STEP))
         logs = np.log1p(rates[:, None] * lengths)
         ends = np.cumsum(self.orders)
         gains = np.add.reduceat(logs[: ends[-1]], ends - self.orders)

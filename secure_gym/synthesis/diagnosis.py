@@ -41,9 +41,9 @@ def _changes(plant: Plant, bound: Array, restricted: bool) -> Iterator[tuple[str
         yield "the delay is too long for it: a set was proved with none", {"delay": 0}, bound
     if plant.measurement_error.any():
         yield "the measurement error is too large for it: a set was proved with none", {"measurement_error": 0}, bound
-    for share in _SMALLER_BOUNDS if bound.any() else ():
-        attack = f"{share:g} times this bound" if share else "no attack"
-        yield f"the attack bound is too large for it: a set was proved with {attack}", {}, share * bound
+    for fraction in _SMALLER_BOUNDS if bound.any() else ():
+        attack = f"{fraction:g} times this bound" if fraction else "no attack"
+        yield f"the attack bound is too large for it: a set was proved with {attack}", {}, fraction * bound
     if plant.disturbance_box.any():
         yield "the disturbance is too large for it: a set was proved with none", {"disturbance": 0}, bound
     ideal: dict[str, float] = {"disturbance": 0, "measurement_error": 0, "delay": 0}

@@ -69,7 +69,7 @@ class _Linear:
                     yield self._mode(rate, growth, weights / units)
 
     def _rates(self, poles: Array) -> Iterator[tuple[complex, float]]:
-        """Rates at which to look for a mode, with their growth: the unstable poles, and undamped ones near the others."""
+        """Where to look for modes, with the growth: at unstable poles, at zero, and at nearly undamped poles."""
         poles = np.unique(poles[poles.imag >= 0])
         for pole in sorted(poles, key=self.growth, reverse=True):
             if self.growth(pole) > 0:
@@ -131,8 +131,8 @@ class _Linear:
                 f"the disturbance is too large: on {where} it has {noise / defence:.3g} times the secure inputs' effect"
             )
         if noise + attack > _CLEAR * defence:
-            share = max(defence - noise, 0.0) / attack
-            return f"the attack bound is too large: on {where}, {share:.3g} of it outweighs the secure inputs"
+            fraction = max(defence - noise, 0.0) / attack
+            return f"the attack bound is too large: on {where}, {fraction:.3g} of it outweighs the secure inputs"
         if not rate:
             return None
         # Until a reading shows what the adversary did, no input can answer it.

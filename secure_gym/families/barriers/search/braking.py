@@ -29,13 +29,13 @@ from ..check.rates import TANGENT, WorstCaseRates, attack_range
 from ..check.shape import Candidate
 from .given import BarrierStrategy
 
-_LOOKAHEADS = 2.0 ** np.arange(-4, 1.6, 0.5)  # as shares of the time to reach a limit at the highest rate
-_MARGINS = (0.02, 0.08, 0.2)  # shares of the distance from the operating point to a limit
+_LOOKAHEADS = 2.0 ** np.arange(-4, 1.6, 0.5)  # as fractions of the time to reach a limit at the highest rate
+_MARGINS = (0.02, 0.08, 0.2)  # fractions of the distance from the operating point to a limit
 _VOLUME_POINTS = 2**14
-_CORNER_DEPTH = 0.1  # share of a corner's distance that is cut off
+_CORNER_DEPTH = 0.1  # fraction of a corner's distance that is cut off
 _MOST_CUTS = 10
 _MOST_ROUNDS = 30
-_SPARE = 0.08  # share of each input's reach that is kept for the prover's sake
+_SPARE = 0.08  # fraction of each input's reach that is kept for the prover's sake
 _ON_A_FACE = 1e-9
 _FACE_POINTS = 1500
 _DERIVATIVE_POINTS = 4000
@@ -43,7 +43,7 @@ _FIRST_CAUTION = 3.0  # what a proved bound on a derivative is expected to be ov
 _MORE_CAUTION = 1.5  # after each proof that fails
 _PROOFS = 3
 _LEAST_VOLUME = 0.02
-_POOR_SHARE = 0.5
+_POOR_FRACTION = 0.5
 _ACCURACY = 0.1
 _DEPENDENT = 1e-9
 _SAME_FACE = 0.05  # distance between unit normals
@@ -53,7 +53,7 @@ class Faces(NamedTuple):
     """rows @ y <= 1, with y = (x - equilibrium)/scale. The plant's own limits come first."""
 
     rows: Array
-    share: float
+    fraction: float
 
 
 class Braking(BarrierStrategy):
@@ -75,7 +75,7 @@ class Braking(BarrierStrategy):
         whole = self.plant.domain.log_volume
         self.failure = "no set with braking distances passed a sampled test"
         found = next(self._sets.promising(self.bound(fraction), max(math.exp(to_beat - whole), _LEAST_VOLUME)), None)
-        return whole + math.log(found.share) if found else -math.inf
+        return whole + math.log(found.fraction) if found else -math.inf
 
     def _prove(self, fraction: float) -> Certificate | None:
         for faces in islice(self._sets.promising(self.bound(fraction), _LEAST_VOLUME), _PROOFS):
@@ -105,7 +105,9 @@ class BrakingSets:
 
         # The test for one flat face, whose row and attack range are further variables.
         attacked = len(plant.vulnerable)
-        game = WorstCaseRates(plant, e.variables(attacked, 2 * n + 2), e.variables(attacked, 2 * n + 2 + attacked))
+        worst_case = WorstCaseRates(
+            plant, e.variables(attacked, 2 * n + 2), e.variables(attacked, 2 * n + 2 + attacked)
+        )
         face = (
             e.dot(
                 e.variables(n, n),
@@ -113,15 +115,15 @@ class BrakingSets:
             )
             - 1
         )
-        self._test = conditions.held_test(game, [face], np.array([e.variables(2, 2 * n)]))
+        self._test = conditions.held_test(worst_case, [face], np.array([e.variables(2, 2 * n)]))
         self._tape = Tape(self._test.table(), 2 * n + 2 + 2 * attacked)
         self.caution = _FIRST_CAUTION
 
     def _sample_derivatives(self, bound: Array) -> Array:
         """The expansion's last derivative of each y, by powers of the input: (powers, samples, n)."""
         plant = self.plant
-        game = WorstCaseRates.at(plant, bound)
-        found = [game.derivative(part, conditions.smoothness(plant)) for part in game.x]
+        worst_case = WorstCaseRates.at(plant, bound)
+        found = [worst_case.derivative(part, conditions.smoothness(plant)) for part in worst_case.x]
         count = found[0][1]
         points = self._points[:_DERIVATIVE_POINTS]
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(points), count - plant.n))
@@ -135,7 +137,7 @@ class BrakingSets:
         pair = [sizes[0] + TANGENT / 2 * sizes[1], 0.5 / TANGENT * sizes[1] + sizes[2:].sum(axis=0)]
         return self.caution * np.max(pair, axis=1).T
 
-    def _share(self, rows: Array) -> float:
+    def _fraction(self, rows: Array) -> float:
         return float(((self._points @ rows.T).max(axis=1) <= 1).mean())
 
     def _edge_points(self, rows: Array) -> Array:
@@ -209,14 +211,14 @@ class BrakingSets:
         barriers = tuple(affine(row, offsets, -1.0) for row in rows)
         return Candidate(barriers, True, plant.equilibrium, np.diag(plant.scale))
 
-    def promising(self, bound: Array, least_share: float) -> Iterator[Faces]:
-        """Those that pass a sampled test and keep more than this share of the domain, the largest first."""
-        found = self._repaired_starts(bound, least_share)
+    def promising(self, bound: Array, least_fraction: float) -> Iterator[Faces]:
+        """Those that pass a sampled test and keep more than this fraction of the domain, the largest first."""
+        found = self._repaired_starts(bound, least_fraction)
         best = next(found, None)
         if best is None:
             return
-        if best.share < _POOR_SHARE and bound.any():  # a stronger attack shows more plainly which corners to cut
-            yield from islice(self._repaired_starts(self.plant.bound(2 * bound), best.share), 1)
+        if best.fraction < _POOR_FRACTION and bound.any():  # a stronger attack shows more plainly which corners to cut
+            yield from islice(self._repaired_starts(self.plant.bound(2 * bound), best.fraction), 1)
             self._prepare(bound)
         yield best
         yield from found
@@ -228,16 +230,16 @@ class BrakingSets:
         self._rate_error = np.abs(np.nan_to_num(plant.jacobians()[0])) @ error / plant.scale
         self._derivatives = self._sample_derivatives(bound)
 
-    def _repaired_starts(self, bound: Array, least_share: float) -> Iterator[Faces]:
+    def _repaired_starts(self, bound: Array, least_fraction: float) -> Iterator[Faces]:
         self._prepare(bound)
         braking = [self._limits[self._braked] + lookahead * self._rates for lookahead in _LOOKAHEADS]
         starts = [np.r_[self._limits, rows / (1 - margin)] for rows in braking for margin in _MARGINS]
         found: list[Faces] = []
-        for start in sorted(starts if self._braked.any() else [self._limits], key=self._share, reverse=True):
+        for start in sorted(starts if self._braked.any() else [self._limits], key=self._fraction, reverse=True):
             # Repairs only take away, so nothing that comes later can beat a set that is larger than this start.
-            while found and found[-1].share >= self._share(start):
+            while found and found[-1].fraction >= self._fraction(start):
                 yield found.pop()
-            rows = self._repaired(start, bound) if self._share(start) > least_share else None
-            if rows is not None and self._share(rows) > least_share:
-                found = sorted([*found, Faces(rows, self._share(rows))], key=lambda faces: faces.share)
+            rows = self._repaired(start, bound) if self._fraction(start) > least_fraction else None
+            if rows is not None and self._fraction(rows) > least_fraction:
+                found = sorted([*found, Faces(rows, self._fraction(rows))], key=lambda faces: faces.fraction)
         yield from reversed(found)

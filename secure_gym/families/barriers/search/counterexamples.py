@@ -16,21 +16,21 @@ from ..check import conditions, coupled, refutation
 from ..check.rates import WorstCaseRates
 from .scan import Edge, Shortfall
 
-_TINY_STEP = 1e-4  # share of dt: a test over this step sees only the surfaces on which a point lies
+_TINY_STEP = 1e-4  # fraction of dt: a test over this step sees only the surfaces on which a point lies
 _SAMPLE = 200  # edge points that measure the secure inputs' effect
 _QUICK_SAMPLE = 2000
 _ROUNDING = 1e-14
-_BLURS = (0.02, 2e-3, 1e-4, 0.0)  # shares of that effect, which round the ridges of the test less and less
+_BLURS = (0.02, 2e-3, 1e-4, 0.0)  # fractions of that effect, which round the ridges of the test less and less
 _CLIMBERS = 12
 _ROUNDS = 20
 _LEAST_REACH = 1e-4  # of a climber's first move
 _CONFIRMED = 6  # the most states that are put to the rigorous check
-_EDGE_WIDTHS = (1e-12, 1e-9)  # shares of the distance to the centre, within which the edge is bracketed
+_EDGE_WIDTHS = (1e-12, 1e-9)  # fractions of the distance to the centre, within which the edge is bracketed
 _JUST_INSIDE = 1e-10
 _CORNER_WIDTH = 1e-4  # surfaces closer to zero than this meet at a corner
 _BLENDS = 500
 _BLEND_SPREADS = (1.0, 0.1, 0.01, 1e-3)
-_ESCAPES = (1e-8, 1e-6, 1e-4, 1e-3)  # shares of the plant's scale over which an escape from a corner is followed
+_ESCAPES = (1e-8, 1e-6, 1e-4, 1e-3)  # fractions of the plant's scale over which an escape from a corner is followed
 _CLOUD = np.geomspace(1e-7, 0.3, 4000)  # distances of the points that are tried around a suspect
 
 
@@ -52,7 +52,7 @@ class CounterexampleSearch:
         self.plant = plant
         self.region = region
         self.bound = bound
-        self.game = WorstCaseRates.at(plant, bound)
+        self.worst_case = WorstCaseRates.at(plant, bound)
         self.edge = Edge(region.scaled, region.centre, region.frame, plant.n)
         self.no_hints = np.zeros((0, plant.n))
 
@@ -76,10 +76,10 @@ class CounterexampleSearch:
         region = self.region
         if not containment.confined(region, *region.extent, BUDGET // 10).proved:
             return None
-        table = conditions.remainders(self.game, region, region.extent)
+        table = conditions.remainders(self.worst_case, region, region.extent)
         if not np.isfinite(table).all():
             return None
-        test = conditions.held_test(self.game, region.scaled, table)
+        test = conditions.held_test(self.worst_case, region.scaled, table)
         score = partial(Shortfall(test, self.plant.n), extra=self.edge.extra)
         states = self._inward(self.edge.points(self.edge.worst(score, self.no_hints, 10, 10)[:2]), _JUST_INSIDE)
         for state in np.r_[states[score(states) > 0], suspects]:
@@ -98,7 +98,7 @@ class CounterexampleSearch:
         table = conditions.step_constants(plant, self.bound, region, region.extent)
         if not np.isfinite(table).all():
             return False
-        shortfall = Shortfall(conditions.held_test(self.game, region.scaled, table, coupled=True), plant.n)
+        shortfall = Shortfall(conditions.held_test(self.worst_case, region.scaled, table, coupled=True), plant.n)
         return bool(shortfall(np.r_[[suspect], self.edge.samples()[1]], self.edge.extra).max() < 0)
 
     def _inward(self, state: Array, by: float) -> Array:
@@ -113,7 +113,9 @@ class CounterexampleSearch:
     def _pushed_out(self, hints: Array) -> Refutation | None:
         edge = self.edge
         plant = self.plant
-        shortfall = Shortfall(conditions.continuous_test(self.game, self.region.scaled, _TINY_STEP * plant.dt), plant.n)
+        shortfall = Shortfall(
+            conditions.continuous_test(self.worst_case, self.region.scaled, _TINY_STEP * plant.dt), plant.n
+        )
         rows = np.nan_to_num(shortfall.rows(edge.points(edge.rays[:_SAMPLE]), edge.extra))
         effect = np.abs(rows[:, :, 1:]).max(axis=(1, 2), initial=0).mean()
         rays = edge.worst(partial(shortfall, extra=edge.extra, blur=_BLURS[0] * effect), hints)
@@ -138,7 +140,7 @@ class CounterexampleSearch:
         """Of a blend of the surfaces. The weights come first, so that many blends are tried at one state."""
         n = self.plant.n
         weights = e.variables(len(self.region.surfaces), n)
-        return Tape([refutation.least_rate(self.game, e.dot(weights, self.region.scaled))], n + len(weights))
+        return Tape([refutation.least_rate(self.worst_case, e.dot(weights, self.region.scaled))], n + len(weights))
 
     def _cornered(self, corner: Array) -> Refutation | None:
         """Try blends of the surfaces that meet here, for one that no secure input keeps from rising."""

@@ -150,7 +150,7 @@ class Ellipsoids(BarrierStrategy):
             if np.abs(np.log(np.linalg.svd(family.unpack(point)[0][0], compute_uv=False))).max() < _ROUND_ENOUGH:
                 break
             frame = candidate.frame
-            fraction = optimiser.share(point)
+            fraction = optimiser.fraction(point)
             offset = np.linalg.solve(frame, self.plant.equilibrium - candidate.centre)
             if not np.linalg.cond(frame / self.plant.scale[:, None]) < _WORST_CONDITION:
                 return []
@@ -172,7 +172,7 @@ class Ellipsoids(BarrierStrategy):
             candidate = optimiser.family.candidate(point)
             proved = []
             for index, (plant, bound) in enumerate(zip(optimiser.plants, optimiser.bounds)):
-                verdict = self.decide(candidate, bound * optimiser.share(point), BUDGET // 3, plant)
+                verdict = self.decide(candidate, bound * optimiser.fraction(point), BUDGET // 3, plant)
                 if verdict.certificate is None:
                     optimiser.add_objection(index, objection(verdict))
                     break

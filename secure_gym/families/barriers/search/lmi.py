@@ -31,11 +31,11 @@ _MAX_ORDER = 66  # beyond this many states and secure inputs, the gain is not op
 _CONTINUOUS_STEP = 1e-3  # times 1/|A|: a hold this short costs no volume
 _STATIC_STEP = 0.01  # times dt, if A is zero
 
-# Rates are shares of the set's level that one step takes away.
+# Rates are fractions of the set's level that one step takes away.
 _LEAST_FIRST_RATE = 1e-5
 _MOST_FIRST_RATE = 0.3
 _SLOWEST_RATE = 2e-6  # slower ones are lost in the allowance for rounding
-_SLOWEST_SHARE = 1 / 500  # of the first guess
+_SLOWEST_FRACTION = 1 / 500  # of the first guess
 _FAST_RATE = 0.6  # no faster one is looked for above this
 _FASTEST_RATE = 0.7
 _RATE_STRIDE = 2.5  # the largest factor between neighbours while the peak is not bracketed
@@ -43,7 +43,7 @@ _UNSTABLE_STRIDE = 4
 _SECTION = 0.45  # where a bracket's longer side is cut, on a log scale
 _MAX_RATES = 30
 
-# Limits are drawn in by these shares, to leave the prover room for rounding.
+# Limits are drawn in by these fractions, to leave the prover room for rounding.
 _INSIDE = 1 - 1e-5
 _INSIDE_BOX = 1 - 1e-4
 _ABOVE_FLOOR = 1e-6
@@ -96,7 +96,7 @@ class _Domain(NamedTuple):
 
     bound: Array
     half_widths: Array  # of a box about the centre
-    authority: float  # the share of the secure inputs' reach
+    authority: float  # the fraction of the secure inputs' reach
 
 
 class _Trial(NamedTuple):
@@ -120,7 +120,7 @@ def best_rate(
     The first neighbours of a guess that is solved lie a factor `stride` away. With `first`, any solution will do.
     """
     rate = min(guess, _MOST_FIRST_RATE)
-    slowest = max(rate * _SLOWEST_SHARE, _SLOWEST_RATE)
+    slowest = max(rate * _SLOWEST_FRACTION, _SLOWEST_RATE)
     tried: dict[float, Outcome] = {}
     for _ in range(_MAX_RATES):
         tried[rate] = attempt(rate)

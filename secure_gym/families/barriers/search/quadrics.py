@@ -95,7 +95,7 @@ class Polynomials(Ellipsoids):
                     if proved:
                         best, record = better(best, proved[0], floor), at.objective
                 quadrics = family.unpack(point)
-                fraction = optimiser.share(point)
+                fraction = optimiser.fraction(point)
         except clock.OutOfTime:
             if best is None:
                 raise

@@ -30,7 +30,7 @@ _FEW_STATES = 3
 _MARGIN_GROWTH_IF_THIN = 3
 _MARGIN_GROWTH_IF_MISSED = 1.5
 _LEAST_RATE = 1e-4  # per step, for a plant that stands still
-_AUTHORITY_SHARE = 0.01  # of the secure inputs' effect, which counts as the plant's own rate if that is less
+_AUTHORITY_FRACTION = 0.01  # of the secure inputs' effect, which counts as the plant's own rate if that is less
 _BLUR = 0.02  # of that effect
 _LIMIT_WEIGHT = 2  # an affine limit then changes as fast as a quadric
 _CUT_DISTANCE_WEIGHT = 10
@@ -39,7 +39,7 @@ _CENTRE_DEPTH = 1e-3  # the rays' origin must stay this deep in the set
 _LEAST_POINTS = 40  # of each constraint, in the quadratic program
 _POINTS_PER_PARAMETER = 5
 _MOST_POINTS = 320
-_CLIMBING_SHARE = 3  # one in this many of them is first moved uphill
+_CLIMBING_FRACTION = 3  # one in this many of them is first moved uphill
 _CLIMBING_ROUNDS = 6
 
 _DIFFERENCE_STEP = 1e-6
@@ -55,7 +55,7 @@ _VIOLATION_PRICE = 100.0  # in the quadratic program
 _MOST_VIOLATION = 0.2  # a step may not raise it above this
 _PRICE_SAFETY = 1.5  # the merit function's price must exceed the multipliers' sum
 _PRICE_DECAY = 0.7
-# A step that gains above a share of what the model expected scales the trust by a factor.
+# A step that gains above a fraction of what the model expected scales the trust by a factor.
 _TRUST_FACTORS = ((0.6, 1.5), (0.2, 1.0))
 _POOR_STEP_FACTOR = 0.6
 _TOLERATED_LOSS = 0.5  # of the expected gain; a step that loses more is rejected
@@ -66,7 +66,7 @@ _FULL_TRUST = 0.05
 
 @dataclass(frozen=True)
 class Iterate:
-    point: Array  # the family's parameters, then the log of the share of the attack bound
+    point: Array  # the family's parameters, then the log of the fraction of the attack bound
     log_volume: float
     rays: list[Array]  # per constraint, towards its worst points
     violation: float
@@ -104,26 +104,26 @@ class _Invariance:
         self.blur = 0.0
         attacked = len(plant.vulnerable)
         self.end = first + 2 * attacked + self.constants.size
-        game = WorstCaseRates(plant, e.variables(attacked, first), e.variables(attacked, first + attacked))
+        worst_case = WorstCaseRates(plant, e.variables(attacked, first), e.variables(attacked, first + attacked))
         if self.held:
             symbols = np.array(e.variables(self.constants.size, first + 2 * attacked), dtype=object)
-            self.test = conditions.held_test(game, surfaces, symbols.reshape(self.constants.shape), coupled)
+            self.test = conditions.held_test(worst_case, surfaces, symbols.reshape(self.constants.shape), coupled)
         else:
-            self.test = conditions.continuous_test(game, surfaces, plant.dt)
+            self.test = conditions.continuous_test(worst_case, surfaces, plant.dt)
 
-    def values(self, log_share: float) -> Array:
-        centre, radius = attack_range(self.plant, self.bound * np.exp(log_share))
+    def values(self, log_fraction: float) -> Array:
+        centre, radius = attack_range(self.plant, self.bound * np.exp(log_fraction))
         return np.concatenate([centre, radius, self.constants.ravel()])
 
     def set_units(self, rows: Array) -> None:
         """From the first-order row of the highest surface, at points all over the edge."""
         authority = np.abs(rows[:, 1 : 1 + len(self.test.low)]).sum(axis=1).mean()
-        self.rate = max(np.abs(rows[:, 0]).mean(), _AUTHORITY_SHARE * authority, _LEAST_RATE)
+        self.rate = max(np.abs(rows[:, 0]).mean(), _AUTHORITY_FRACTION * authority, _LEAST_RATE)
         self.blur = 0.0 if self.held else min(_BLUR * authority, self.rate)
 
-    def bound_derivatives(self, region: Region, share: float, quadrics: int) -> None:
+    def bound_derivatives(self, region: Region, fraction: float, quadrics: int) -> None:
         """Take the prover's constants. The first `quadrics` surfaces are not scaled here, as they are there."""
-        found = conditions.step_constants(self.plant, self.bound * share, region, region.extent)
+        found = conditions.step_constants(self.plant, self.bound * fraction, region, region.extent)
         depths = np.r_[region.depths[:quadrics], np.ones(len(found))][: len(found)]
         self.constants = np.where(np.isfinite(found), found * depths[:, None], self.constants)
 
@@ -131,7 +131,7 @@ class _Invariance:
 class SetOptimiser:
     """Improves one family's set for `plants`, which differ at most in the inputs that are attacked.
 
-    It maximises the volume. If `floor` is set, it keeps that log volume and maximises the share of `bounds`.
+    It maximises the volume. If `floor` is set, it keeps that log volume and maximises the fraction of `bounds`.
     The constraints are each plant's step test, and then the plant's limits unless the family has them built in.
     """
 
@@ -171,7 +171,7 @@ class SetOptimiser:
         for invariance, shortfall in zip(self._invariances, self._shortfalls):
             invariance.set_units(np.nan_to_num(shortfall.rows(states, edge.extra))[highest])
 
-    def share(self, point: Array) -> float:
+    def fraction(self, point: Array) -> float:
         """Of the attack bounds."""
         return float(np.exp(min(point[-1], 0.0)))
 
@@ -199,7 +199,7 @@ class SetOptimiser:
         region = self.family.candidate(point).region(self.family.plant)
         for invariance in self._invariances:
             if invariance.held:
-                invariance.bound_derivatives(region, self.share(point), self.family.count)
+                invariance.bound_derivatives(region, self.fraction(point), self.family.count)
         if self.floor is not None:
             self.edge.extra = self._extra(point)
             self._volume_bias += region.log_volume - self._log_volume(self.edge.radii(self.edge.rays))
@@ -225,7 +225,7 @@ class SetOptimiser:
         pool = np.r_[hints, rays]
         scores = score(np.r_[edge.points(hints), states])
         chosen = edge.best_apart(pool, scores, count)
-        climbed, heights = edge.climb(score, pool[chosen[: count // _CLIMBING_SHARE]], _CLIMBING_ROUNDS)
+        climbed, heights = edge.climb(score, pool[chosen[: count // _CLIMBING_FRACTION]], _CLIMBING_ROUNDS)
         self._hints[index] = np.r_[climbed, hints][: 2 * count]
         return np.r_[climbed, pool[chosen]], float(np.r_[heights, scores[chosen]].max())
 
@@ -277,11 +277,11 @@ class SetOptimiser:
         volume_gradient = self._volume_gradient(nudged)
         if self.floor is None:
             return _Model(volume_gradient, np.concatenate(values), np.vstack(jacobians))
-        # Two more constraints: the volume keeps its floor, and the share is at most 1.
-        share_gradient = np.eye(unknowns)[-1]
+        # Two more constraints: the volume keeps its floor, and the fraction is at most 1.
+        fraction_gradient = np.eye(unknowns)[-1]
         further = [self.floor + self.margin - at.log_volume, at.point[-1]]
-        jacobian = np.vstack([*jacobians, -volume_gradient, share_gradient])
-        return _Model(share_gradient, np.concatenate([*values, further]), jacobian)
+        jacobian = np.vstack([*jacobians, -volume_gradient, fraction_gradient])
+        return _Model(fraction_gradient, np.concatenate([*values, further]), jacobian)
 
     def improve(self, point: Array, steps: int, trust: float = 0.1) -> Iterate:
         """The best set found; it has kept half its margin if `violation` <= margin/2."""
@@ -318,7 +318,7 @@ class SetOptimiser:
 
 
 def _trust_factor(gained: float, expected: float) -> float:
-    return next((factor for share, factor in _TRUST_FACTORS if gained > share * expected), _POOR_STEP_FACTOR)
+    return next((factor for fraction, factor in _TRUST_FACTORS if gained > fraction * expected), _POOR_STEP_FACTOR)
 
 
 def _solve_step(model: _Model, trust: float) -> _Step:

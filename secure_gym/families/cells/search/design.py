@@ -19,14 +19,14 @@ from .pruning import MOST_INPUTS
 _SAMPLES = 2048
 _TYPICAL = 0.75  # the quantile over states that stands for a speed or a gain
 _MOST_ASPECT = 4.0  # an axis has at most this many times more, or fewer, cells than the mean
-_HORIZON = 0.4  # the longest hold, as a share of the time that it takes to cross the domain
+_HORIZON = 0.4  # the longest hold, as a fraction of the time that it takes to cross the domain
 _HOLD_RATIO = 1.3  # between one hold and the next
 _SUBSTEP_GAIN = 0.25  # the most that neighbouring trajectories may part in a substep, relative to their distance
-_SUBSTEP_TRAVEL = 1 / 24  # the share of its range that a state on which the rates depend should move in a substep
+_SUBSTEP_TRAVEL = 1 / 24  # the fraction of its range that a state on which the rates depend should move in a substep
 _MOST_SUBSTEPS_FOR_TRAVEL = 4
 _CLEARANCE_STEPS = 1.5  # of the secure inputs' motion, which leaves room for the attack's
-_MOST_CLEARANCE = 0.01  # share of a range
-_STRONG_INPUT = 0.1  # an input that moves a state by this share of its range in a step is given more levels
+_MOST_CLEARANCE = 0.01  # fraction of a range
+_STRONG_INPUT = 0.1  # an input that moves a state by this fraction of its range in a step is given more levels
 _LEVELS_EACH_WAY = {1: 2, 2: 1, 3: 1}  # from the trim, by the number of secure inputs
 
 
@@ -64,7 +64,7 @@ def design_for(plant: Plant) -> GridDesign | None:
     attacked[:, plant.vulnerable] = np.array([plant.low, plant.high]).repeat(len(levels), 0)[:, plant.vulnerable]
     values = Tape(rates, n + plant.m)
     with np.errstate(all="ignore"):
-        moves = np.nan_to_num(values(at(defended)) * step / (high - low))  # shares of a range per step
+        moves = np.nan_to_num(values(at(defended)) * step / (high - low))  # fractions of a range per step
         forced = np.nan_to_num(values(at(attacked)) * step / (high - low))
         gains = (
             np.nan_to_num(np.abs(Jacobian(rates, n + plant.m)(at(defended))[..., :n]).max(axis=0), posinf=0.0) * step
@@ -113,15 +113,15 @@ def _input_levels(plant: Plant, each_way: int) -> Array:
     count = len(plant.secure)
     if (2 * each_way + 1) ** count <= MOST_INPUTS:
         rows = list(itertools.product(np.linspace(-1, 1, 2 * each_way + 1), repeat=count))
-        shares = np.array(rows).reshape(len(rows), count)
+        fractions = np.array(rows).reshape(len(rows), count)
     else:  # the trims, each input alone, and then corners
         corners = np.random.default_rng(0).choice([-1.0, 1.0], (4 * MOST_INPUTS, count))
         alone = np.r_[np.zeros((1, count)), np.eye(count), -np.eye(count)]
-        shares = np.array(list(dict.fromkeys(map(tuple, np.r_[alone, corners])))[:MOST_INPUTS])
-    shares = shares[np.argsort(np.square(shares).sum(axis=1), kind="stable")]
+        fractions = np.array(list(dict.fromkeys(map(tuple, np.r_[alone, corners])))[:MOST_INPUTS])
+    fractions = fractions[np.argsort(np.square(fractions).sum(axis=1), kind="stable")]
     low, high, trim = (values[plant.secure] for values in (plant.low, plant.high, plant.trim))
     trim = np.where((low < trim) & (trim < high), trim, (low + high) / 2)
-    return np.clip(trim + shares * np.where(shares > 0, high - trim, trim - low), low, high)
+    return np.clip(trim + fractions * np.where(fractions > 0, high - trim, trim - low), low, high)
 
 
 def _holds(longest: float) -> Array:

@@ -36,11 +36,11 @@ _FIRST_WORK = 4e7
 _SECOND_TRY = 4  # times as many
 _FEW_USED = 2  # states on which the rates depend
 _FINER_WHERE_USED = 2.5  # tubes spread with a cell's width along those states; finer ones cost a little volume
-_PLANNED_SHARE = 0.7  # of the work, since a finer grid also takes more sweeps
+_PLANNED_FRACTION = 0.7  # of the work, since a finer grid also takes more sweeps
 _CELLS_PER_STEP = 4
 _FEWEST_CELLS = 8  # along an axis, in the geometric mean
-_INSET = 1e-6  # share of each range that is left out, so that the outermost cells can be proved safe
-_FULL_TURN = 0.999  # an angle whose range is this share of a turn gets an axis that wraps
+_INSET = 1e-6  # fraction of each range that is left out, so that the outermost cells can be proved safe
+_FULL_TURN = 0.999  # an angle whose range is this fraction of a turn gets an axis that wraps
 _LEFT_BY_OTHERS = 0.3  # in log volume
 
 
@@ -98,7 +98,7 @@ def propose(plant: Plant, bound: ArrayLike | None, *, effort: float = 1.0) -> Su
 
     finest = _mean_count(design, effort)
     if coarse is not None:
-        finest = min(finest, side * (_PLANNED_SHARE * effort * _WORK / work) ** (1 / plant.n))
+        finest = min(finest, side * (_PLANNED_FRACTION * effort * _WORK / work) ** (1 / plant.n))
     fine, _ = _on_grid(plant, radii, design, finest, effort * _WORK)
     return max(fine, coarse, key=log_volume)
 

@@ -22,7 +22,7 @@ from .design import Design
 from .pruning import pruned
 
 _VOLUME_GIVEN_AWAY = 0.015  # by each of the approximations, shared among the states
-_TOLERANCES = (1e-3, 5e-3)  # least and most share of a limit that one of them takes
+_TOLERANCES = (1e-3, 5e-3)  # least and most fraction of a limit that one of them takes
 _COARSEST = 0.04  # the same for a plant that rings, or is large
 _FEW_TURNS = 0.5  # of a mode, while it decays by 1/e
 _RINGING_TURNS = 2.0
@@ -31,10 +31,10 @@ _MOST_PIECES = 96
 _FEW_PIECES = 8
 _ROUND_COST = 3  # of a round face's row against a flat one
 _SUM_WORK = 3e8  # about a tenth of the multiplications that summing the adversary's effect may take
-_BULGE_FROM_RATES = 0.04  # share of a limit above which it pays to limit the rates
+_BULGE_FROM_RATES = 0.04  # fraction of a limit above which it pays to limit the rates
 _RATE_HEADROOM = 3.0  # a limit on a rate is at least this many times what the adversary can cause
 _RATE_CAPS = 0.8 ** np.arange(30)
-_SHARE_OF_SLACK = 0.25  # of what the adversary leaves of a limit, that one approximation may take
+_FRACTION_OF_SLACK = 0.25  # of what the adversary leaves of a limit, that one approximation may take
 _REQUIRED_NUMBERS = 1.2e7  # in the faces before they are pruned
 _REQUIRED_FACES = 1.2e5
 _RINGING_FACES = 1e4  # few of these can be pruned
@@ -46,7 +46,7 @@ _NO_SET = "from rest, the attack and the disturbance may drive the law to a limi
 
 
 class Piece(NamedTuple):
-    """dt/2^halvings of a step, from the share `start` on. Bending and push are in shares of each limit."""
+    """dt/2^halvings of a step, from the fraction `start` on. Bending and push are in fractions of each limit."""
 
     start: Fraction
     halvings: int
@@ -131,7 +131,7 @@ def _rate_limit(sampled: Sampled, law: BackupLaw, pieces: list[Piece], slack: fl
     """No limit, unless fast modes would bend the state too far: then the rates that bend it most are capped."""
     full = sampled.fastest / _INSIDE
     bending = np.concatenate([piece.bending for piece in pieces])
-    allowed = min(_BULGE_FROM_RATES, _SHARE_OF_SLACK * slack)
+    allowed = min(_BULGE_FROM_RATES, _FRACTION_OF_SLACK * slack)
     if (bending @ full).max() <= allowed:
         return full
     rates = Outputs(Ball.of(sampled.A[:, None]), Ball.of(sampled.B[:, None]), np.zeros((len(full), 1)), full + 1)
@@ -151,12 +151,12 @@ def _times(splits: list[int]) -> Array:
 
 
 class Assembly:
-    """`slack` estimates the least share of a limit that the adversary leaves. `Unproved` means there is no set."""
+    """`slack` estimates the least fraction of a limit that the adversary leaves. `Unproved` means there is no set."""
 
     def __init__(self, design: Design, slack: float) -> None:
         plant = design.setting.plant
         self.design = design
-        self.tail_share = _SHARE_OF_SLACK
+        self.tail_fraction = _FRACTION_OF_SLACK
         self.sampled = Sampled(plant, design.bound, design.model([0], np.zeros(plant.n)))
         gain = design.gain / design.gain_units
         moving = ~frozen_states(plant)
@@ -168,7 +168,7 @@ class Assembly:
         fine = np.clip(_VOLUME_GIVEN_AWAY / plant.n, *_TOLERANCES)
         self.tolerance = float(min(fine * max(self.ringing.turns / _FEW_TURNS, 1.0), _COARSEST))
         if not plant.discrete:
-            pieces = _pieces(self.sampled, min(self.tolerance, _SHARE_OF_SLACK * slack), self.ringing)
+            pieces = _pieces(self.sampled, min(self.tolerance, _FRACTION_OF_SLACK * slack), self.ringing)
             rate_limit = _rate_limit(self.sampled, self.law, pieces, slack)
             self.sampled = Sampled(plant, design.bound, design.model([p.halvings for p in pieces], rate_limit))
         self.groups = constraints(self.sampled)
@@ -188,14 +188,14 @@ class Assembly:
     @property
     def tail(self) -> float:
         """The widest that the limits allow. Frozen states need the slack for themselves."""
-        share = self.tolerance if self.loop.frozen.any() else self.tail_share
+        fraction = self.tolerance if self.loop.frozen.any() else self.tail_fraction
         widths = (slack / (response.size * self.loop.peak) for response, slack in zip(self.responses, self.slacks))
-        return share * min(float(width.min()) for width in widths)
+        return fraction * min(float(width.min()) for width in widths)
 
-    def _splits(self, curvatures: list[list[Array]], share: float) -> list[int]:
-        """Knots close enough that no output passes their chord by more than this share of its limit."""
+    def _splits(self, curvatures: list[list[Array]], fraction: float) -> list[int]:
+        """Knots close enough that no output passes their chord by more than this fraction of its limit."""
         allowed = [
-            np.minimum(share * r.depth, _SHARE_OF_SLACK * slack) for r, slack in zip(self.responses, self.slacks)
+            np.minimum(fraction * r.depth, _FRACTION_OF_SLACK * slack) for r, slack in zip(self.responses, self.slacks)
         ]
         splits = []
         for octave, found in enumerate(curvatures):
@@ -231,7 +231,7 @@ class Assembly:
         blocks = (response.rows.mid / slack[:, None, None] for response, slack in zip(self.responses, self.slacks))
         rows = np.concatenate([block.reshape(-1, n) for block in blocks]) @ np.linalg.inv(self.law.frame)
         self.law = replace(self.law, frame=_widest_frame(self.flow, rows))
-        self.tail_share = _INSIDE
+        self.tail_fraction = _INSIDE
         self._respond()
 
     def submission(self) -> Submission:

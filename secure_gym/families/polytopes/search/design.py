@@ -19,7 +19,7 @@ _SAMPLES = 1500
 _ON_A_FACE = 0.35  # chance that a sample's coordinate is at each end of its range, where remainders peak
 _LAWSON_ROUNDS = 25
 _RIDGE = 1e-12
-_LEAST_ROOM = 1e-3  # share of a range that is kept between the set point and each end
+_LEAST_ROOM = 1e-3  # fraction of a range that is kept between the set point and each end
 _NEGLIGIBLE_SHIFT = 1e-13
 
 
@@ -40,12 +40,12 @@ class Setting:
         self.samples = np.clip(spread / (1 - 2 * _ON_A_FACE), 0, 1)
         self.widest = np.array([np.r_[limits.low, plant.low], np.r_[limits.high, plant.high]])
 
-    def ranges(self, bound: Array, shares: Array) -> Array:
-        """The lowest and highest states and inputs, with the adjustable ones at these shares of their room."""
+    def ranges(self, bound: Array, fractions: Array) -> Array:
+        """The lowest and highest states and inputs, with the adjustable ones at these fractions of their room."""
         ranges = self.widest.copy()
         ranges[:, self.plant.n :] = self.plant.input_box(bound)
         anchor = self.anchor[self.adjustable]
-        narrowed = anchor + shares * (self.widest[:, self.adjustable] - anchor)
+        narrowed = anchor + fractions * (self.widest[:, self.adjustable] - anchor)
         ranges[:, self.adjustable] = np.clip(narrowed, *self.widest[:, self.adjustable])
         return ranges
 
@@ -90,16 +90,16 @@ def _least_worst(basis: Array, target: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """u = set point + gain @ (x - set point), over `shares` of the room of the variables that enter nonlinearly."""
+    """u = set point + gain @ (x - set point), over `fractions` of the room of the variables that enter nonlinearly."""
 
     setting: Setting
     bound: Array
-    shares: Array
+    fractions: Array
     gain: Array
 
     @cached_property
     def ranges(self) -> Array:
-        return self.setting.ranges(self.bound, self.shares)
+        return self.setting.ranges(self.bound, self.fractions)
 
     @cached_property
     def _fit(self) -> tuple[Array, Array]:

@@ -193,7 +193,7 @@ class Estimator:
         return np.r_[room.min(axis=0), self.round_room]
 
     def load(self, trace: Trace, room: Array) -> float:
-        """The largest share of a limit that the adversary can use up from rest. Below 1, there is a set."""
+        """The largest fraction of a limit that the adversary can use up from rest. Below 1, there is a set."""
         return float((trace.lost[-1] / self._depths(room)).max())
 
     def soft_load(self, trace: Trace, room: Array, sharpness: float) -> tuple[float, Gradient]:
@@ -251,9 +251,9 @@ class Estimator:
         by_left = np.zeros(left.shape)
         side, index = np.divmod(binding[~on_round], len(live))
         time, limit = np.divmod(live[index], self.flat)
-        share = weights[~on_round] / left[side, time, limit]
-        np.add.at(by_left, (side, time, limit), share)
-        np.add.at(by_rows, (time, limit), rays[~on_round] * (share * (1 - 2 * side) / gauge[~on_round])[:, None])
+        fraction = weights[~on_round] / left[side, time, limit]
+        np.add.at(by_left, (side, time, limit), fraction)
+        np.add.at(by_rows, (time, limit), rays[~on_round] * (fraction * (1 - 2 * side) / gauge[~on_round])[:, None])
         for k in np.unique(block[on_round]) if on_round.any() else ():
             chosen = on_round & (block == k)
             time, limit = divmod(k, len(self.round_room))

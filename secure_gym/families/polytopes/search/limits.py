@@ -15,13 +15,13 @@ from ....model.polytope import Faces, Polytope
 from ....model.region import directions, ray_exits
 from ..check.support import unkept_limit
 
-_MARGIN = 1e-8  # share by which a limit is tightened, so that the proof of containment has room for rounding
+_MARGIN = 1e-8  # fraction by which a limit is tightened, so that the proof of containment has room for rounding
 _AROUND_AN_ELLIPSOID = 1 + 1e-6
 _BEYOND_THE_BOX = 1.01  # where the unused side of a half-space is put
-_FLAT_CURVATURE = 1e-12  # share of the largest curvature below which a quadratic counts as flat in a direction
+_FLAT_CURVATURE = 1e-12  # fraction of the largest curvature below which a quadratic counts as flat in a direction
 _RAYS = 4000
 _MAX_CUTS = 48
-_CUT_MARGINS = (0.01, 0.04, 0.15, 0.5)  # shares by which a tangent plane is moved inward, until it is proved
+_CUT_MARGINS = (0.01, 0.04, 0.15, 0.5)  # fractions by which a tangent plane is moved inward, until it is proved
 
 Cuts = tuple[Array, Array]  # the normals and offsets of half-spaces
 

@@ -15,8 +15,8 @@ from ..check.evidence import Implications, PolytopeShape
 from ..check.sampled import Sampled
 from ..check.support import Support, round_excess
 
-_ROOM = 1e-7  # share of a face's depth that is left for the checker's rounding
-_SHARE_OF_DEPTH = 0.2  # the most that pruning may take from a face that has little depth left
+_ROOM = 1e-7  # fraction of a face's depth that is left for the checker's rounding
+_FRACTION_OF_DEPTH = 0.2  # the most that pruning may take from a face that has little depth left
 
 
 def _single(matrix: Array) -> Array:
@@ -75,16 +75,16 @@ class _Chords:
             excess = self._excess(
                 self.rows[own[span]] - weights @ self.rounded[ends], self.room[:, ends] @ weights.T, room
             )
-            allowed = np.minimum(self.tolerance * self.room[:, own[:1]], _SHARE_OF_DEPTH * self.room[:, ends].min())
+            allowed = np.minimum(self.tolerance * self.room[:, own[:1]], _FRACTION_OF_DEPTH * self.room[:, ends].min())
             # The limit itself, at time 0, bounds most of the set: the far end pays for the chord from it.
-            share = np.where(later > 0, later, 1.0) if first == 0 else np.ones(len(span))
-            badness = (excess / share / allowed).max(axis=0) * ((span > first) & (span < last))
+            fraction = np.where(later > 0, later, 1.0) if first == 0 else np.ones(len(span))
+            badness = (excess / fraction / allowed).max(axis=0) * ((span > first) & (span < last))
             if badness.max() > 1:
-                middle = int(np.clip(span[(badness * share).argmax()], first + 1, last - 1))
+                middle = int(np.clip(span[(badness * fraction).argmax()], first + 1, last - 1))
                 waiting += [(first, middle), (middle, last)]
                 continue
             at_start = excess[:, later == 0].max(axis=1, initial=0)
-            needed = np.maximum((excess / share).max(axis=1), 0) / (1 - _ROOM)
+            needed = np.maximum((excess / fraction).max(axis=1), 0) / (1 - _ROOM)
             for end, amount in zip(ends, (at_start if first == 0 else needed, needed)):
                 self.tightening[:, end] = np.maximum(self.tightening[:, end], amount)
             self.kept[ends] = True

@@ -28,8 +28,8 @@ _LARGEST_POWER = 8.0  # of the distances whose mean is maximised; a higher one w
 _RAY_WORK = 4e7  # multiplications in one look along the rays
 _VOLUME_EFFORT = 0.07
 _RAYS = (200, 2000)
-_LARGEST_SHARE = 0.999
-_DIFFERENCE = 1e-3  # in the logit of a share
+_LARGEST_FRACTION = 0.999
+_DIFFERENCE = 1e-3  # in the logit of a fraction
 _MEMORY = 12
 _FIRST_STEP = 0.1
 _LONGEST_STEP = 1.0
@@ -166,7 +166,7 @@ def regulators(design: Design) -> Iterator[Rated]:
 
 
 class _Parameters:
-    """A design as a vector of about unit scale: changes of its gain, then the logits of its shares."""
+    """A design as a vector of about unit scale: changes of its gain, then the logits of its fractions."""
 
     def __init__(self, estimator: Estimator, trace: Trace, frame: Array) -> None:
         self.estimator = estimator
@@ -177,8 +177,8 @@ class _Parameters:
         used = np.linalg.norm(trace.gain @ frame, axis=1)
         strongest = 1 / (np.linalg.norm(self.unframe @ estimator.steer, axis=0) + np.finfo(float).tiny)
         self.units = np.minimum(np.maximum(used, _FIRST_STEP * np.minimum(strongest, 1)), strongest)[:, None]
-        shares = np.minimum(design.shares, _LARGEST_SHARE)
-        self.start = np.r_[np.zeros(self.gain.size), np.log(shares / (1 - shares)).ravel()]
+        fractions = np.minimum(design.fractions, _LARGEST_FRACTION)
+        self.start = np.r_[np.zeros(self.gain.size), np.log(fractions / (1 - fractions)).ravel()]
         self.calibration = 1.0
         self.calibration = estimator.remainder / np.maximum(self._remainder(design.ranges), np.finfo(float).tiny)
         plant = design.setting.plant
@@ -196,13 +196,13 @@ class _Parameters:
         errors = setting.tape(points) - (points - design.set_point) @ design.slopes[rows].T
         return self.calibration * np.abs(errors - setting.plant.discrete * design.set_point[rows]).max(axis=0)
 
-    def _shares(self, logits: Array) -> Array:
+    def _fractions(self, logits: Array) -> Array:
         return 1 / (1 + np.exp(-logits.reshape(2, -1)))
 
     def _model(self, logits: Array) -> Array:
         """The remainders, then the room down and up, as one vector."""
         design = self.design
-        ranges = design.setting.ranges(design.bound, self._shares(logits))
+        ranges = design.setting.ranges(design.bound, self._fractions(logits))
         room = self.estimator.room.copy()
         room[:, self.limits] = (ranges - design.set_point)[:, self.variables] * [[-1], [1]] / self.variable_units
         return np.r_[self._remainder(ranges), room.ravel()]
@@ -211,8 +211,8 @@ class _Parameters:
         return self.gain + self.units * point[: self.gain.size].reshape(self.gain.shape) @ self.unframe
 
     def design_at(self, point: Array) -> Design:
-        shares = self._shares(point[self.gain.size :])
-        return replace(self.design, gain=self._gain(point) * self.design.gain_units, shares=shares)
+        fractions = self._fractions(point[self.gain.size :])
+        return replace(self.design, gain=self._gain(point) * self.design.gain_units, fractions=fractions)
 
     def objective(self, function: Callable[[Trace, Array], tuple[float, Gradient] | None], sign: float) -> Objective:
         def at(point: Array) -> tuple[float, Array]:

@@ -22,12 +22,12 @@ from ..check.evidence import joined
 
 _STARTS = 512  # from which equilibria are sought
 _NEWTON_STEPS = 12
-_AT_REST = 1e-9  # share of each state's range that an equilibrium may move in a step
-_INPUT_ROOM = 0.02  # share of each secure input's range that an equilibrium must leave on both sides
+_AT_REST = 1e-9  # fraction of each state's range that an equilibrium may move in a step
+_INPUT_ROOM = 0.02  # fraction of each secure input's range that an equilibrium must leave on both sides
 _RAYS = 64  # along which the room around an equilibrium is measured
-_RAY_PROBES = np.geomspace(0.002, 1, 48)  # shares of the ranges
+_RAY_PROBES = np.geomspace(0.002, 1, 48)  # fractions of the ranges
 _COVERED = -0.15  # an equilibrium with this level in a piece needs none of its own; below 0, so that pieces overlap
-_LEAST_ROOM = 0.25  # share of the largest room, below which a piece is not worth its cost
+_LEAST_ROOM = 0.25  # fraction of the largest room, below which a piece is not worth its cost
 _MOST_PIECES = 16
 _MOST_FAILURES = 4  # in a row
 _LEFT_TO_CELLS = 1.0  # in log volume: with few states, a union is tried only if more than this is missing
@@ -119,7 +119,7 @@ def _equilibria(plant: Plant, bound: Array) -> Array:
 
 
 def _room(plant: Plant, states: Array) -> Array:
-    """About the distance from each state to the edge of the domain, in shares of the ranges."""
+    """About the distance from each state to the edge of the domain, in fractions of the ranges."""
     n = plant.n
     rays = np.r_[np.eye(n), -np.eye(n), directions(n, _RAYS)] * (plant.box[1] - plant.box[0])
     room = np.zeros(len(states))
