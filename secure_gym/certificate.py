@@ -184,10 +184,7 @@ class Certificate(Immutable):
 
     def to_dict(self) -> dict[str, Any]:
         """A fresh copy of what `save` writes."""
-        return self._table() | {"volume_fraction": self.volume_fraction}
-
-    def _table(self) -> dict[str, Any]:
-        return cast(dict[str, Any], to_json(Submission(self._claim, self.evidence).table()))
+        return dict(json.loads(self._text), volume_fraction=self.volume_fraction)
 
     def save(self, path: PathLike) -> Path:
         """Write the certificate, with its plant, as JSON. The file is replaced in one step.
@@ -203,7 +200,7 @@ class Certificate(Immutable):
 
     @cached_property
     def _text(self) -> str:
-        return json.dumps(self._table())
+        return json.dumps(to_json(Submission(self._claim, self.evidence).table()))
 
     def __reduce__(self) -> tuple[object, ...]:
         record.share(self._digest)  # so that a worker on this machine need not prove it again

@@ -32,9 +32,8 @@ def _attack(claim: Claim) -> str:
 def _defence(plant: Plant) -> str:
     names = [plant.inputs[j] for j in plant.secure]
     ranges = zip(names, plant.low[plant.secure], plant.high[plant.secure])
-    return (
-        _listed(f"{name} from {low:.6g} to {_quantity(plant, name, high)}" for name, low, high in ranges) or "no input"
-    )
+    parts = (f"{name} from {low:.6g} to {_quantity(plant, name, high)}" for name, low, high in ranges)
+    return _listed(parts) or "no input"
 
 
 def _disturbance(plant: Plant) -> str:
@@ -67,9 +66,7 @@ def describe_claim(claim: Claim, family: str, share: str, between_steps: Between
     plant = claim.plant
     when = "at every sample" if plant.discrete else "at every instant"
     stays = "in that set" if between_steps == "set" else "safe (it may leave that set for a while)"
-    limits = (
-        text if len(text) <= _LONGEST_LIMIT else text[:_LONGEST_LIMIT] + " ..." for text in plant.to_dict()["safe"]
-    )
+    limits = (text[:_LONGEST_LIMIT] + " ..." * (len(text) > _LONGEST_LIMIT) for text in plant.to_dict()["safe"])
     of = "the safe set" if plant.domain is plant.safe_set else "the safe set within the plant's range"
     lines = [
         ("attacked", _attack(claim)),

@@ -16,6 +16,7 @@ from ....algebra.enclosure import DRIFT, Enclosure
 from ....algebra.expr import Expr
 from ....algebra.interval import TINY
 from ....algebra.parser import rational
+from ....algebra.tape import Tape
 from ....errors import InputError
 from ....model.plant import Plant
 from ....model.region import Region
@@ -47,13 +48,10 @@ class Candidate(FrozenData):
     def barrier(self, region: StateSet, states: Array) -> Array:
         """Lemma 7."""
         region = cast(Region, region)
-        enclosure, reach, drift = _rounding(region)
-        with np.errstate(all="ignore"):
-            values = region.tape(states)
-            units = region.depths if self.clipped else 1.0  # the limits have units of their own
-            highest = np.array(np.fmin((values / units).max(axis=-1), np.inf))
-            sure = (values < -drift).all(axis=-1) & (np.abs(states - region.centre) < reach).all(axis=-1)
-        doubtful = (highest <= 0) & ~sure
+        tape, enclosure = _evaluators(region, self.clipped)
+        values = tape(states)
+        highest = np.array(np.fmin(values[..., 0], np.inf))  # an undefined state is outside
+        doubtful = (highest <= 0) & ~(values[..., 1] < 0)
         if doubtful.any():
             inside = [_is_inside(region, enclosure, state) for state in states[doubtful]]
             highest[doubtful] = np.where(inside, highest[doubtful], TINY - highest[doubtful])
@@ -69,12 +67,8 @@ class Candidate(FrozenData):
         return "barrier" if others or first.degree == np.inf else "polynomial"
 
     def to_dict(self) -> dict[str, Any]:
-        return {
-            "barriers": list(self.barriers),
-            "clipped": self.clipped,
-            "centre": self.centre.tolist(),
-            "frame": self.frame.tolist(),
-        }
+        arrays = {"centre": self.centre.tolist(), "frame": self.frame.tolist()}
+        return {"barriers": list(self.barriers), "clipped": self.clipped} | arrays
 
     @classmethod
     def read(cls, table: Table, plant: Plant) -> Candidate:
@@ -89,11 +83,15 @@ class Candidate(FrozenData):
 
 
 @functools.lru_cache(maxsize=8)
-def _rounding(region: Region) -> tuple[Enclosure, Array, Array]:
-    """The surfaces' enclosure, and a distance from the centre within which their rounding is at most the last."""
+def _evaluators(region: Region, clipped: bool) -> tuple[Tape, Enclosure]:
+    """A tape of the barrier and of a value that is negative only well inside, and the surfaces' enclosure (Lemma 7)."""
     enclosure = Enclosure(region.surfaces, region.n)
     reach = _NEAR * np.abs(region.frame).sum(axis=1)
-    return enclosure, reach, enclosure.forms(region.centre - 2 * reach, region.centre + 2 * reach)[:, DRIFT]
+    drift = np.fmin(enclosure.forms(region.centre - 2 * reach, region.centre + 2 * reach)[:, DRIFT], np.inf)
+    near = [abs(x - c) - r for x, c, r in zip(e.variables(region.n), region.centre, reach)]
+    doubt = e.maximum(*near, *(surface + most for surface, most in zip(region.surfaces, drift)))
+    surfaces = region.scaled if clipped else region.surfaces  # the limits have units of their own
+    return Tape([e.maximum(*surfaces), doubt], region.n), enclosure
 
 
 def _is_inside(region: Region, enclosure: Enclosure, state: Array) -> bool:
