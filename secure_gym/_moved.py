@@ -10,12 +10,17 @@ from typing import Any
 _PREFIX = f"{__package__}."
 
 # For each old path, the modules that now hold its names.
-_HOMES = {
+_HOMES: dict[str, tuple[str, ...]] = {
     "model.integrator": ("simulation.integrator",),
     "model.matrix_files": ("model.readers.matrix_files",),
     "preprocessing": ("policies.preprocessing",),
     "proofs.conditions": ("families.barriers.check.conditions", "families.barriers.check.rates"),
-    "proofs.row_filter": ("families.barriers.accept",),
+    "proofs.families": (),
+    "proofs.families.polytope": ("families.polytopes.check.evidence",),
+    "proofs.grid": (),
+    "proofs.grid.region": ("families.cells.check.region",),
+    "proofs.linear": (),
+    "proofs.unions": (),
     "sb3_models": ("policies.sb3_models",),
     "search": (),
     "search.polytopes": ("families.polytopes.search.released",),
@@ -24,6 +29,26 @@ _HOMES = {
     "verification": ("families.barriers.search.verification",),
 }
 _RENAMED = {"Game": "WorstCaseRates"}
+
+# Shields that 0.2.0 pickled hold their filter's data in the classes of these modules.
+_FILTER_DATA = (
+    *(f"proofs.grid.{name}" for name in ("online", "plans", "suggestion", "tubes")),
+    *(f"proofs.linear.{name}" for name in ("online", "sampled", "support")),
+    "proofs.row_filter",
+    "proofs.unions.online",
+    "shields.filtering",
+)
+_HOMES |= dict.fromkeys(_FILTER_DATA, ())
+
+
+class Discarded:
+    """Stands in for stored data that is not trusted, and is built again from the certificate."""
+
+    def __new__(cls, *_: object) -> "Discarded":
+        return super().__new__(cls)
+
+    def __setstate__(self, state: object) -> None:
+        pass
 
 
 class _Forwarder(MetaPathFinder, Loader):
@@ -35,6 +60,8 @@ class _Forwarder(MetaPathFinder, Loader):
         homes = [importlib.import_module(_PREFIX + home) for home in _HOMES[module.__name__.removeprefix(_PREFIX)]]
 
         def find(name: str) -> Any:
+            if module.__name__.removeprefix(_PREFIX) in _FILTER_DATA and not name.startswith("__"):
+                return Discarded
             present = _RENAMED.get(name, name)
             for home in homes:
                 if hasattr(home, present):

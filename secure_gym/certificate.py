@@ -7,7 +7,7 @@ import json
 from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +22,7 @@ from .model.plant import Plant
 from .model.sets import StateSet
 from .proofs import record
 from .proofs.arrays import to_json
+from .proofs.chart import Chart, chart_of
 from .proofs.claim import BUDGET, BetweenSteps, Claim, Evidence, Proof, Shape, Unproved
 from .proofs.step_test import StepTest
 from .proofs.submission import Submission
@@ -71,6 +72,7 @@ class Certificate(Immutable):
                 if self._proof.evidence is not offered:
                     established, self._digest = read_back(claim, self._proof.evidence)
                     self._proof = self._proof._replace(evidence=established.evidence)
+                chart_of(self._claim, self._proof.evidence)  # refuses an angle whose readings are ambiguous
                 record.add(self._digest)
         except Unproved as failure:
             raise UnprovedError(f"the claim is undecided: {failure}") from failure
@@ -150,7 +152,7 @@ class Certificate(Immutable):
         """A function that is <= 0 just on the states from which the guarantee starts.
 
         Args:
-            states: Shape (..., n), in the plant's units.
+            states: Shape (..., n), in the plant's units. An angle may be given in any turn.
 
         Returns:
             Shape (...).
@@ -161,7 +163,11 @@ class Certificate(Immutable):
         points = floats(states, "state")
         if points.shape[-1:] != (self.plant.n,):
             raise InputError(f"state: expected {self.plant.n} values per state, got shape {points.shape}")
-        return self.candidate.barrier(self.region, self.plant.wrap(points) if len(self.plant.periodic) else points)
+        return self.candidate.barrier(self.region, self._chart.lift(points))
+
+    @cached_property
+    def _chart(self) -> Chart:
+        return chart_of(self._claim, self.evidence)
 
     def step_test(self, attack_bound: ArrayLike | None) -> StepTest:
         """The online test of a set of barrier functions, as expressions.
@@ -173,9 +179,7 @@ class Certificate(Immutable):
         Raises:
             InputError: The family's test is not made of expressions; `CertifiedShield.rows` has it as numbers.
         """
-        if not hasattr(self.evidence, "step_test"):
-            raise InputError(f"the test of a {self.family} is not made of expressions; use CertifiedShield.rows")
-        return cast(StepTest, self.evidence.step_test(self._claim, self.plant.bound(attack_bound)))
+        return self.evidence.step_test(self._claim, self.plant.bound(attack_bound))
 
     def describe(self) -> str:
         """The claim in plain words, with every value that was assumed."""

@@ -5,7 +5,7 @@ from enum import StrEnum
 import numpy as np
 
 from ._compile.jit import shared
-from ._compile.simd import clip, larger, select
+from ._compile.simd import Number, clip, select
 from ._support import Array
 
 
@@ -16,28 +16,28 @@ class Status(StrEnum):
     MODIFIED = "modified"  # it was clamped, or changed as little as possible
     REPLACED = "replaced"  # NaN or infinite entries were replaced by the trim, and the rest as above
     FALLBACK = "fallback"  # the solver's answer failed the recheck, so the certified fallback is applied
-    OUTSIDE = "outside"  # no guarantee: the state is outside the certified set
+    OUTSIDE = "outside"  # no guarantee: the state is outside the certified set, or not yet known to be back in it
     UNMONITORED = "unmonitored"  # no guarantee: a loosened monitor let through more than the proved bound
     FAILED = "failed"  # no guarantee: no input meets the shield's constraints
 
 
 PASSED, MODIFIED, REPLACED, FALLBACK, OUTSIDE, UNMONITORED, FAILED = range(7)
+UNSETTLED = FAILED + 1  # within a step: a filter's shortcut has no answer
 
 # The rows of a table of limits, which has a column per input. One array is cheaper to pass to a kernel than four.
 LOW, HIGH, TRIM, REACH = range(4)
 
 
 @shared
-def clamp_row(limits: Array, commands: Array, inputs: Array, i: int) -> int:
-    """Clamp command i into `inputs`, and return the status so far."""
-    outcome = PASSED
-    for j in range(commands.shape[1]):
-        command = commands[i, j]
-        finite = np.isfinite(command)
-        clamped = clip(command, limits[LOW, j], limits[HIGH, j])
-        inputs[i, j] = select(finite, clamped, limits[TRIM, j])
-        outcome = larger(outcome, select(finite, select(clamped != command, MODIFIED, PASSED), REPLACED))
-    return outcome
+def clamp(limits: Array, j: int, command: Number) -> Number:
+    """Input j within its limits. The trim replaces what is not finite, and is clamped too."""
+    return clip(select(np.isfinite(command), command, limits[TRIM, j]), limits[LOW, j], limits[HIGH, j])
+
+
+@shared
+def fate(command: Number, applied: Number) -> Number:
+    """The status of one input: `PASSED`, `MODIFIED` or `REPLACED`."""
+    return select(np.isfinite(command), select(applied != command, MODIFIED, PASSED), REPLACED)
 
 
 @shared

@@ -37,7 +37,6 @@ from secure_gym.families.cells.check.shape import Cells, grid_axes
 from secure_gym.families.cells.search import refinement as cells
 from secure_gym.proofs import record
 from secure_gym.shields import CertifiedShield, Shield, SwitchingShield
-from secure_gym.shields.filtering import FilterShield
 
 
 class Case(NamedTuple):
@@ -369,6 +368,7 @@ def test_outside_it_says_so_and_steers_back():
         x = x + 0.05 * shield.filter(x, np.zeros((3, 3))).input[:, :2]
     assert in_room(x).all()
     for reading in ([np.nan, 0], [np.inf, 0], [0, -1e300]):
+        shield.reset()
         u, status = shield.filter(reading, [0, 0, 0])
         assert status == "outside"
         assert np.isfinite(u).all()
@@ -377,9 +377,11 @@ def test_outside_it_says_so_and_steers_back():
 def test_beyond_the_proved_bound_only_tested_steps_count():
     certificate = example_cells()
     plant = certificate.plant
-    wide = FilterShield(certificate.claim, certificate.evidence, plant.bound(None), None)
+    wide = SwitchingShield(certificate)._wide
     x = starts(certificate, 300)
-    u, status = wide.filter(x, np.zeros((len(x), 2)))
+    u, codes = np.zeros((len(x), 2)), np.zeros(len(x), np.uint8)
+    wide.step(wide.start(len(x)), x, u.copy(), u, codes)
+    status = np.array(list(secure_gym.shields.Status))[codes]
     tested = np.isin(status.astype(str), ["passed", "modified"])
     assert set(status[~tested]) == {"failed"}
     assert tested.any()

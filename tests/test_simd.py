@@ -12,6 +12,8 @@ from secure_gym.algebra import expr as e
 from secure_gym.algebra.tape import Tape
 from secure_gym.algebra.unrolled import evaluate
 from secure_gym.families.barriers import accept as row_filter
+from secure_gym.families.barriers import choose
+from secure_gym.monitor import UNSETTLED
 from secure_gym.shields import CertifiedShield, certificate_for
 from secure_gym.simulation.observations import wrapped
 from secure_gym.simulation.randomness import uniform
@@ -175,12 +177,12 @@ def test_the_first_stage_does_not_trust_its_solver(certificate, monkeypatch, rec
     states, commands = near_the_edge(certificate)
     shield = CertifiedShield(certificate)
     with monkeypatch.context() as patch:
-        patch.setattr(row_filter, "project", wrong)
+        patch.setattr(choose, "project", wrong)
         if not rechecked:
             verdicts = [lambda *_: True, row_filter._passes]
             patch.setattr(row_filter, "_passes", lambda *arguments: verdicts.pop()(*arguments))
-        outcomes = [shield.online._settle_one(state, command, command) for state, command in zip(states, commands)]
-    settled = np.array(outcomes) != row_filter.UNSETTLED
+        outcomes = [shield._gate._one_at_once(state, command, command) for state, command in zip(states, commands)]
+    settled = np.array(outcomes) != UNSETTLED
     v = commands[:, :1] / 20
     heights = np.einsum("pkc,pc->pk", shield.rows(states), np.c_[np.ones(MANY), v, v**2])
     assert settled.any()

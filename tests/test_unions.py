@@ -129,12 +129,13 @@ def test_outside_it_says_so_and_steers_back():
         u, status = shield.filter(x, np.zeros((2, 3)))
         x = x + 0.05 * u[:, :2]
     assert (status == "passed").all()
+    shield.reset()
     assert shield.filter([np.nan, 0], [0, 0, 0]).status == "outside"
 
 
 def test_the_switching_shield_opens_and_a_quadratic_program_is_refused():
     assert SwitchingShield(example_union()).filter([-2, 0], [0, 0, 0.9]).input[2] == 0.9
-    with pytest.raises(secure_gym.InputError, match="no quadratic program"):
+    with pytest.raises(secure_gym.InputError, match="not a quadratic program"):
         CertifiedShield(example_union(), solver="daqp")
 
 
@@ -144,7 +145,7 @@ def test_what_cannot_be_joined_is_refused():
             secure_gym.union(certificates)
     with pytest.raises(secure_gym.InputError, match="a list"):
         secure_gym.union(example_union())
-    with pytest.raises(secure_gym.CertificateError, match="only polytopes and cells"):
+    with pytest.raises(secure_gym.CertificateError, match='"ellipsoid" cannot be joined'):
         secure_gym.union([disc(point().replace(measurement_error=0.01))])
 
 

@@ -1,24 +1,53 @@
-"""Variables that are angles: whether an expression repeats with a full turn, and wrapping to ±pi."""
+"""Variables that are angles: whether an expression repeats with a full turn, and lifting them to one turn."""
 
+from collections.abc import Iterable, Sequence
 from fractions import Fraction
 
 import numpy as np
 
+from .._compile.jit import shared
+from .._compile.simd import Number
 from .._support import Array
 from . import expr as e
 from .expr import Expr
+from .interval import EPS
 from .parser import rational
 
+TURN = 2 * np.pi
+FARTHEST_ANGLE = 1e8  # radians. Up to here `lift` is off by less than half of `LIFT_ROUNDING`
+LIFT_ROUNDING = 1e-14
+# 2*pi in two parts. The first has 24 bits, so its whole multiples are exact.
+_TURN_HEAD = 6.283185482025146484375
+_TURN_TAIL = -1.74845560007449713e-7
+_COARSE_OFFSET = 64.0  # adding it to a lifted angle may round by more than `LIFT_ROUNDING`
 
-def wrap(states: Array, periodic: Array) -> Array:
-    """A copy of the states with these columns in [-pi, pi). An angle that is there already keeps its bits."""
+
+@shared
+def lift(angle: Number, centre: Number) -> Number:
+    """The same angle in [centre - pi, centre + pi), with its bits if it is there. For numbers, arrays and symbols."""
+    low = centre - np.pi
+    high = centre + np.pi
+    for _ in range(2):  # near either end, the first count of turns may be off by one
+        turns = np.floor((angle - centre) / TURN + 0.5) * ((angle < low) | (angle >= high))
+        angle = (angle - turns * _TURN_HEAD) - turns * _TURN_TAIL
+    below_high = high - abs(high) * EPS / 2
+    return -np.maximum(-np.maximum(angle, low), -below_high)
+
+
+def wrap(states: Array, periodic: Array, centres: Array | float = 0.0) -> Array:
+    """A copy of the states with these columns lifted, by default to [-pi, pi)."""
     wrapped = np.array(states, dtype=np.float64)
     angles = wrapped[..., periodic]
-    with np.errstate(invalid="ignore"):
-        turned = (angles + np.pi) % (2 * np.pi) - np.pi
-    turned[turned >= np.pi] = -np.pi  # the remainder can round up to a whole turn
-    wrapped[..., periodic] = np.where((-np.pi <= angles) & (angles < np.pi), angles, turned)
+    if not (np.abs(angles - centres) < np.pi).all():
+        with np.errstate(invalid="ignore", over="ignore"):
+            wrapped[..., periodic] = lift(angles, centres)
     return wrapped
+
+
+def as_lifted(roots: Sequence[Expr], periodic: Iterable[int]) -> list[Expr]:
+    """The same functions, written so that an enclosure's bound on their rounding covers that of `lift` too."""
+    angles = [e.variables(1, int(i))[0] for i in periodic]
+    return e.substitute(roots, {x: x + _COARSE_OFFSET - _COARSE_OFFSET for x in angles}) if angles else list(roots)
 
 
 def _turns(root: Expr, index: int, any_step: bool = False) -> dict[Expr, Fraction | None]:

@@ -1,18 +1,29 @@
-"""What is claimed, and what a family of sets must provide to have a claim checked and enforced."""
+"""What is claimed, and what a family of sets must provide to have a claim checked and enforced.
+
+A family subclasses `Shape`, `Evidence` and `Filter`. A method that has a body here is a default.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
 
+import numpy as np
+
+from .._compile.simd import Number
 from .._frozen import Immutable, frozen
 from .._support import Array
+from ..errors import InputError
 from ..model.plant import Plant
+from ..model.region import Region
 from ..model.sets import StateSet
+from .step_test import StepTest
 
 Table = Mapping[str, Any]  # as read from JSON
+Box = tuple[Array, Array]  # the lowest and the highest value of each state
+Shortcut = Callable[[list[Number], list[Number]], list[Number]]  # (state, inputs) -> [verdict, *inputs]
 BetweenSteps = Literal["set", "safe"]
 BUDGET = 10_000_000  # boxes of branch and bound: about two minutes
 
@@ -33,7 +44,19 @@ class Shape(Protocol):
         """The set's geometry: membership, edge, sampling and volume."""
 
     def barrier(self, region: StateSet, states: Array) -> Array:
-        """(..., n) -> (...): at most 0 just on the set, given the result of `region`."""
+        """(..., n) -> (...): at most 0 just on the set, given the result of `region`. Angles are in the chart."""
+        return region.level(states)
+
+    def as_barriers(self, region: StateSet) -> Region | None:
+        """The set as smooth surfaces, if it has that form. An attacker aims at them."""
+        return None
+
+    def level_change(self, region: StateSet, error: Array) -> float:
+        """The most by which `region.level` can differ between two states within `error` of each other (Lemma 29).
+
+        It is 0 if the set already allows for the sensor. If it is infinite, the set joins no union under such an error.
+        """
+        return np.inf if error.any() else 0.0
 
     def family(self, region: StateSet) -> str:
         """What a user would call this kind of set."""
@@ -66,26 +89,40 @@ class Claim(Immutable):
 
 
 class Filter(Protocol):
-    """A family's online test, and the search for the nearest input that passes it."""
+    """A family's online test and its fallback. It is trusted, never changes, and is called only through the gate.
 
-    @property
-    def memory(self) -> int:
-        """How many numbers it keeps for each episode. They are zero when an episode begins."""
+    Attributes:
+        limits: The table that it was given, with the secure inputs' range narrowed to the one that was proved.
+        memory: How many numbers it keeps for each episode. The filters of one proof lay them out alike for every bound.
+    """
 
-    @property
-    def box(self) -> Array:
-        """The lowest and highest secure inputs that it applies, as (u - trim)/reach."""
+    limits: Array
+    memory: int = 0
 
-    def rows(self, readings: Array) -> Array:
-        """The test at each reading as `algebra.rows` lays it out, or an `InputError` if it has no such form."""
+    def apply(self, states: Array, inputs: Array, memory: Array, verdicts: Array, chooser: Any) -> None:
+        """For each row, leave in `inputs` the command if it passes, else a proposal that passes, else the fallback.
 
-    def apply(
-        self, readings: Array, commands: Array, memory: Array, inputs: Array, status: Array, proposed: bool = False
-    ) -> None:
-        """For each row, clamp the command, set the secure inputs, and fill `inputs` and the `status` code.
-
-        With `proposed`, `inputs` comes filled with another solver's answers, which are tested like our own.
+        Args:
+            states: Estimates of the present states. They are finite, with angles in the chart. In a covered episode
+                they are within `sensor.reading_error` over the hull, plus `sensor.lift_rounding`, of the truth.
+            inputs: The commands, within `limits`. Only the secure ones may be changed, and only within `limits`.
+            memory: To update in place. It is zero when an episode begins, and is discarded if the call raises.
+            verdicts: To fill with `PASSED` if the input passed the test, `FALLBACK` if it is safe by the proof,
+                `FAILED` if it is neither, or `OUTSIDE` if the proof does not cover the state.
+            chooser: What `families.choosers` gives for this filter. It is not trusted, and may be any Python code.
         """
+
+    def forget(self, memory: Array, rows: Array) -> None:
+        """The guarantee has lapsed in these rows, so nothing that was proved of their next steps holds."""
+        memory[rows] = 0
+
+    def shortcut(self, chooser: Any) -> Shortcut | None:
+        """With no memory, `apply` for one row of symbols. The verdict `UNSETTLED` leaves the row to `apply`."""
+        return None
+
+    def rows(self, states: Array) -> Array:
+        """The test at each state as `algebra.rows` lays it out, or an `InputError` if it has no such form."""
+        raise InputError('the test of this kind of set is not a quadratic program: use solver="compiled"')
 
 
 class Proof(NamedTuple):
@@ -102,6 +139,7 @@ class Evidence(Protocol):
     prover: ClassVar[str]  # its name in files
     shape_type: ClassVar[type]
     between_steps: ClassVar[BetweenSteps]
+    any_turn: ClassVar[bool] = False  # True if its filter serves every angle when that is wrapped to ±pi (Lemma 30)
 
     @property
     def first_version(self) -> int:
@@ -116,6 +154,21 @@ class Evidence(Protocol):
 
     def check(self, claim: Claim, budget: int) -> Proof:
         """Prove the claim, trusting nothing in this evidence, or raise `Unproved`."""
+
+    def hull(self, claim: Claim) -> Box:
+        """Once the claim is proved, a finite box that the state never leaves, up to whole turns (Lemmas 14, 30)."""
+
+    def entry_level(self, claim: Claim, error: Array) -> float:
+        """The level at or below which a reading with this error surely is of a state in the set (Lemmas 29, 30).
+
+        It is infinite if a verdict of the filter with no memory assumes nothing but the reading's error.
+        """
+        return -claim.shape.level_change(claim.region, error)
+
+    def step_test(self, claim: Claim, bound: Array) -> StepTest:
+        """The online test as expressions, or an `InputError` if it has no such form."""
+        family = claim.shape.family(claim.region)
+        raise InputError(f"the test of a {family} is not made of expressions; use CertifiedShield.rows")
 
     def filter(self, claim: Claim, limits: Array, bound: Array) -> Filter:
         """The online test for attacks within `bound`, behind a monitor with this table of `limits`.

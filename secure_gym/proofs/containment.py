@@ -11,6 +11,7 @@ from ..algebra.expr import Expr
 from ..model.plant import Plant
 from ..model.region import Region
 from .boxes import Cover, cover
+from .claim import Box
 from .exact import implies
 from .step_test import Row, StepTest
 
@@ -58,6 +59,12 @@ def required_limits(plant: Plant) -> tuple[Expr, ...]:
     """What must be <= 0 on a set that does not wrap: the plant's limits, and ±pi for its angles (Lemma 7)."""
     angles = [e.variables(plant.n)[i] for i in plant.periodic]
     return (*plant.safe_set.surfaces, *(side for angle in angles for side in (angle - np.pi, -np.pi - angle)))
+
+
+def within_pi(plant: Plant, box: Box) -> Box:
+    """A box that holds a set which keeps the `required_limits`, cut down by what they say of angles (Lemma 7)."""
+    farthest = np.where(np.isin(np.arange(plant.n), plant.periodic), np.pi, np.inf)
+    return np.maximum(box[0], -farthest), np.minimum(box[1], farthest)
 
 
 def unsettled_limits(region: Region, plant: Plant) -> list[Expr]:

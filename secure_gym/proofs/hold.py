@@ -170,3 +170,6 @@ def _doubled(level: Level, peak: float) -> Level:
     return Level(
         2 * level.time, flow.squared(), integral, np.maximum(level.envelope, late), (level.gain + late_gain) * UP
     )
+
+
+Hold = ZeroOrderHold  # as shields that 0.2.0 pickled name it

@@ -6,14 +6,13 @@ import numpy as np
 
 from .._support import Array
 from ..algebra import expr as e
+from ..algebra.angles import LIFT_ROUNDING
 from ..algebra.enclosure import DRIFT, HI, LO, Enclosure
 from ..algebra.interval import EPS
 from ..model.plant import Plant
 from .balls import UP, Ball
-from .claim import Unproved
+from .claim import Box, Unproved
 from .hold import ZeroOrderHold
-
-Box = tuple[Array, Array]
 
 
 class Predictor:
@@ -48,6 +47,27 @@ def nominal_attack(plant: Plant, bound: Array) -> Array:
     return ((low + high) / 2)[plant.vulnerable]
 
 
+def lift_rounding(plant: Plant) -> Array:
+    """What lifting a reading to a chart may add to its error (Lemma 30)."""
+    return LIFT_ROUNDING * np.isin(np.arange(plant.n), plant.periodic)
+
+
+def longest_step(plant: Plant, bound: Array, hull: Box) -> Array:
+    """How far each state can move in a step, while it stays in the hull (Lemmas 29, 30)."""
+    speed = np.abs(Enclosure(plant.field, plant.n + plant.m)(*np.c_[hull, plant.input_box(bound)])).max(axis=0)
+    if not np.isfinite(speed).all():
+        raise Unproved("the dynamics may be undefined in a box around the set")
+    return (plant.dt * speed + plant.disturbance_box * (1.0 if plant.discrete else plant.dt)) * UP
+
+
+def inner_box(plant: Plant, hull: Box, margin: Array) -> Box:
+    """The states that lie at least `margin` inside the hull. A whole turn has no ends (Lemmas 29, 30)."""
+    low, high = hull
+    whole = np.isin(np.arange(plant.n), plant.periodic) & (low <= -np.pi) & (high >= np.pi)
+    margin = margin * UP + 4 * EPS * np.abs(hull).max(axis=0) * (margin > 0)
+    return np.where(whole, -np.inf, low + margin), np.where(whole, np.inf, high - margin)
+
+
 def reading_error(plant: Plant, bound: Array, hull: Box) -> Array:
     """How far the state that the online test is given can be from the truth, while that stays in `hull` (Lemma 14)."""
     if not plant.delay:
@@ -55,12 +75,12 @@ def reading_error(plant: Plant, bound: Array, hull: Box) -> Array:
     flow = predictor(plant).flow
     powers = [Ball.of(np.eye(plant.n))]
     pushes: list[Array] = []
-    worst = plant.measurement_error.copy()
+    worst = first = plant.measurement_error + lift_rounding(plant)
     for _ in range(plant.delay):
-        pushes.insert(0, _prediction_error(plant, bound, hull, worst))
+        pushes.insert(0, _prediction_error(plant, bound, hull, worst) + lift_rounding(plant))
         carried = sum(power.size @ push for power, push in zip(powers, pushes))
         powers.append(powers[-1] @ flow)
-        worst = np.maximum(worst, (powers[-1].size @ plant.measurement_error + carried) * UP)
+        worst = np.maximum(worst, (powers[-1].size @ first + carried) * UP)
         if not np.isfinite(worst).all():
             raise Unproved("the dynamics may be undefined where a late reading is rolled forward")
     return worst

@@ -12,7 +12,7 @@ from .._support import Array, floats
 from ..certificate import Certificate
 from ..errors import InputError
 from ..model.plant import Plant
-from ..monitor import FAILED, FALLBACK, MODIFIED, OUTSIDE, PASSED, REPLACED, UNMONITORED, Status, clamp_row
+from ..monitor import FAILED, FALLBACK, MODIFIED, OUTSIDE, PASSED, REPLACED, UNMONITORED, Status, clamp, fate
 
 __all__ = [
     "ALL_LANES",
@@ -157,4 +157,9 @@ class Shield:
 @kernel
 def _clamp(limits: Array, commands: Array, inputs: Array, status: Array) -> None:
     for i in range(len(commands)):
-        status[i] = clamp_row(limits, commands, inputs, i)
+        outcome = PASSED
+        for j in range(commands.shape[1]):
+            command = commands[i, j]
+            inputs[i, j] = clamp(limits, j, command)
+            outcome = max(outcome, fate(command, inputs[i, j]))
+        status[i] = outcome

@@ -1,31 +1,56 @@
 """The shield with a proof."""
 
+from __future__ import annotations
+
+import copy
+from typing import Any, Self
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._support import DOUBLE, Array
 from ..certificate import Certificate
-from ..families.barriers.accept import RowFilter
+from ..families.choice import COMPILED
+from ..families.choosers import chooser_for
 from ..files import PathLike
-from ..model.region import Region
-from ..monitor import OUTSIDE, UNMONITORED
+from ..proofs.claim import Filter
 from ..synthesis.store import held_certificate
-from .base import STATUSES, Filtered
-from .filtering import FilterShield
+from .base import ALL_LANES, STATUSES, Filtered, Shield
+from .gate import Gate, Memory
 
 _new_tuple = tuple.__new__  # a named tuple's own constructor takes twice as long
 
 
-def defended_region(certificate: Certificate) -> Region:
-    """The surfaces that an attacker should aim at: the set's own if it has any, and else the plant's limits."""
-    return certificate.region if isinstance(certificate.region, Region) else certificate.plant.safe_set
+class ProvedShield(Shield):
+    """A shield whose gates are built from its certificate: shared by its copies, and built anew by a pickle."""
+
+    certificate: Certificate
+    _built: tuple[str, ...]  # the attributes that are so built, or that an earlier release built
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = memo[id(self)] = ProvedShield.__copy__(self)
+        vars(twin).update(copy.deepcopy(ProvedShield.__getstate__(self), memo))
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in self._built}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        """After `__init__`, take back what it did not set, such as a subclass's own attributes."""
+        for name in state.keys() - {*vars(self), *self._built}:
+            vars(self)[name] = state[name]
 
 
-class CertifiedShield(FilterShield):
+class CertifiedShield(ProvedShield):
     """Keeps the plant safe from every state of the certified set, whatever the attacker does within the bound.
 
-    If the plant has a delay, or `certificate.between_steps` is "safe", the shield remembers each row of `filter` as
-    one episode: call it once a step, and `reset()` when the episodes end.
+    If the plant has a measurement error or a delay, or `certificate.between_steps` is "safe", the shield remembers
+    each row of `filter` as one episode: call it once a step, and `reset()` when the episodes end.
 
     Args:
         certificate: A certificate or its file. One for continuous time is proved again for held inputs.
@@ -36,19 +61,54 @@ class CertifiedShield(FilterShield):
         CertificateError: The certificate cannot be read, or does not hold for held inputs.
     """
 
-    certificate: Certificate
+    _built = ("region", "online", "_gate", "_direct", "_delay", "_remembers", "_proved_box")
 
     def __init__(
         self, certificate: Certificate | PathLike, solver: str = "compiled", monitor: ArrayLike | None = None
     ) -> None:
         proved = held_certificate(certificate)
         bound = proved.attack_bound
-        super().__init__(proved.claim, proved.evidence, bound, bound if monitor is None else monitor, solver)
-        self.certificate = proved
-        self.region = defended_region(proved)
-        self._proved_box = proved.plant.input_box(bound) if (self.attack_bound > bound).any() else None
-        plain = self.threadsafe and self._proved_box is None and type(self) is CertifiedShield
-        self._direct = self.online if plain and isinstance(self.online, RowFilter) else None
+        super().__init__(proved.plant, bound if monitor is None else monitor, proved)
+        self.region = proved.candidate.as_barriers(proved.region) or proved.plant.safe_set
+        self.solver = solver
+        self.online = self._online_test()
+        self._gate = Gate(proved.claim, proved.evidence, bound, self.online, chooser_for(self.online, solver))
+        if solver != COMPILED:
+            self.rows(proved.plant.equilibrium[None])  # a test that has no rows says so now
+        self._memory = self._gate.start(0)
+        self.threadsafe = solver == COMPILED and not self._gate.remembers
+        self._direct = not self._gate.remembers and type(self) is CertifiedShield
+
+    def _online_test(self) -> Filter:
+        claim = self.certificate.claim
+        return self.certificate.evidence.filter(claim, self._limits, claim.bound)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        CertifiedShield.__init__(self, state["certificate"], state["solver"], state["attack_bound"])
+        self._restore(state)
+        memory = state["_memory"]
+        if isinstance(memory, Memory):
+            self._memory = memory
+        elif memory.any() or (state["_delay"] and state["_delay"]._age.any()):  # 0.2.0's, within episodes
+            self._memory = self._gate.lost(len(memory))
+
+    def for_lanes(self, count: int) -> Self:
+        if not self._gate.remembers:
+            return self
+        fresh = copy.copy(self)
+        fresh._memory = self._gate.start(count)
+        return fresh
+
+    def reset(self, lanes: Array | slice = ALL_LANES) -> None:
+        if self._gate.remembers:
+            self._memory = self._memory.reset(lanes)
+
+    def rows(self, states: Array) -> Array:
+        """The test at each state: (states, rows, 1 + 2m), each row [c, a, q] asking c + a·v + q·v² <= 0.
+
+        v holds the m secure inputs as (u - trim)/reach.
+        """
+        return self.online.rows(self._gate.chart.lift(np.array(states, dtype=np.float64)))
 
     def filter(self, state: ArrayLike, command: ArrayLike, intended: ArrayLike | None = None) -> Filtered:
         # Copying and checking the arguments takes longer than the QP, so the usual ones go straight to it.
@@ -59,15 +119,8 @@ class CertifiedShield(FilterShield):
             and (state.shape, command.shape) == self._shapes
         ):
             applied = command.copy()
-            return _new_tuple(Filtered, (applied, STATUSES[self._direct.apply_one(state, applied)]))
+            return _new_tuple(Filtered, (applied, STATUSES[self._gate.step_one(state, applied)]))
         return super().filter(state, command, intended)
 
     def apply(self, states: Array, commands: Array, intended: Array, inputs: Array, status: Array) -> None:
-        if self._direct:
-            return self.online.apply(states, commands, self._memory, inputs, status)
-        super().apply(states, commands, intended, inputs, status)
-        if self._proved_box is not None:
-            beyond = ((inputs < self._proved_box[0]) | (inputs > self._proved_box[1])).any(axis=1)
-            status[beyond & (status < OUTSIDE)] = UNMONITORED
-            if self.online.memory:
-                self._memory[beyond] = 0  # what was proved of the steps to come no longer holds
+        self._memory = self._gate.step(self._memory, states, commands, inputs, status)

@@ -94,6 +94,11 @@ class CustomShield(Shield):
         member.reset()
         return member
 
+    def __copy__(self) -> CustomShield:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), _members=copy.deepcopy(self._members))
+        return twin
+
     def for_lanes(self, count: int) -> CustomShield:
         fresh = copy.copy(self)
         fresh._members = [self._new_member() for _ in range(count * self._keeps_state)]

@@ -4,25 +4,25 @@ from __future__ import annotations
 
 import contextlib
 import copy
+from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._support import Array
 from ..certificate import Certificate
 from ..errors import InputError
+from ..families.choosers import chooser_for
 from ..files import PathLike
-from ..monitor import OUTSIDE
 from ..proofs.claim import Unproved
-from .base import Shield
-from .certified import CertifiedShield
+from .base import ALL_LANES
+from .certified import CertifiedShield, ProvedShield
 from .detector import ResidualDetector
-from .filtering import FilterShield
+from .gate import Gate
 
 __all__ = ["ResidualDetector", "SwitchingShield"]
 
 
-class SwitchingShield(Shield):
+class SwitchingShield(ProvedShield):
     """Before an alarm, the monitor opens to the full range on every step that can afford it.
 
     A step can afford it if some secure input passes the certified test for a full-range attack, so the step
@@ -37,19 +37,23 @@ class SwitchingShield(Shield):
         detector: The default is a `ResidualDetector`.
     """
 
-    certificate: Certificate
+    _built = ("region", "_wide")
 
     def __init__(self, certificate: Certificate | PathLike, detector: ResidualDetector | None = None) -> None:
-        self._narrow = CertifiedShield(certificate)
-        proved = self._narrow.certificate
+        self._follow(CertifiedShield(certificate), detector)
+        self._forget(1)
+
+    def _follow(self, narrow: CertifiedShield, detector: ResidualDetector | None) -> None:
+        proved = narrow.certificate
         super().__init__(proved.plant, None, proved)
-        self.region = self._narrow.region
+        self._narrow = narrow
+        self.region = narrow.region
         self.detector = detector or ResidualDetector(proved.plant)
-        self._wide: FilterShield | None = None
+        self._wide: Gate | None = None
         if not self.plant.delay:
             with contextlib.suppress(Unproved):  # no step can be shown to afford the full range
-                self._wide = FilterShield(proved.claim, proved.evidence, self.attack_bound, None)
-        self._forget(1)
+                test = proved.evidence.filter(proved.claim, self._limits, self.attack_bound)
+                self._wide = Gate(proved.claim, proved.evidence, self.attack_bound, test, chooser_for(test))
 
     def _forget(self, lanes: int) -> None:
         self.alarm = np.zeros(lanes, bool)
@@ -58,56 +62,52 @@ class SwitchingShield(Shield):
         # The inputs that were meant for the steps whose outcome the sensor has yet to show, oldest first.
         self._meant = np.full((self.plant.delay, lanes, self.plant.m), np.nan)
 
+    def __copy__(self) -> Self:
+        twin = super().__copy__()
+        for name in ("alarm", "_expected", "_meant", "_narrow"):
+            setattr(twin, name, copy.copy(getattr(self, name)))
+        return twin
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._follow(state["_narrow"], state["detector"])
+        self._restore(state)
+
     def for_lanes(self, count: int) -> SwitchingShield:
         fresh = copy.copy(self)
         fresh._forget(count)
         return fresh
 
-    def reset(self, lanes: slice | ArrayLike = slice(None)) -> None:
-        chosen = np.arange(len(self.alarm))[lanes]  # type: ignore[index]
+    def reset(self, lanes: Array | slice = ALL_LANES) -> None:
+        chosen = np.arange(len(self.alarm))[lanes]
         self.alarm[chosen] = False
         self._expected[chosen] = np.nan
         self._meant[:, chosen] = np.nan
-        self._narrow.reset(lanes)
+        self._narrow.reset(chosen)
 
     def apply(self, states: Array, commands: Array, intended: Array, inputs: Array, status: Array) -> None:
         if len(states) != len(self.alarm):
             raise InputError(f"this shield follows {len(self.alarm)} episodes; use for_lanes({len(states)})")
         attacked = self.plant.vulnerable
-        self.alarm |= self.detector.residual(states, self._expected) > self.detector.threshold
-        self._narrow.apply(states, commands, intended, inputs, status)
-        low = np.tile(self._narrow.low, (len(states), 1))
-        high = np.tile(self._narrow.high, (len(states), 1))
-        wanted = np.flatnonzero(~self.alarm & (inputs != commands)[:, attacked].any(axis=1))
+        narrow = self._narrow
+        alarm = self.alarm | (self.detector.residual(states, self._expected) > self.detector.threshold)
+        memory = narrow._gate.step(narrow._memory, states, commands, inputs, status)
+        low = np.tile(narrow.low, (len(states), 1))
+        high = np.tile(narrow.high, (len(states), 1))
+        wanted = np.flatnonzero(~alarm & (inputs != commands)[:, attacked].any(axis=1))
         if len(wanted) and self._wide is not None:
-            opened = self._open(self._wide, wanted, states, commands, inputs, status)
+            memory, opened = self._wide.retake(memory, wanted, states, commands, inputs, status)
             low[opened] = self.low
             high[opened] = self.high
         meant = inputs.copy()
         meant[:, attacked] = np.clip(np.where(np.isfinite(intended), intended, self.plant.trim), low, high)[:, attacked]
-        self._predict(states, meant)
+        queue = np.concatenate([self._meant, meant[None]])
+        expected = self._predict(states, queue[0])
+        # Only now, since a user's detector may raise.
+        self.alarm, self._expected, self._meant, narrow._memory = alarm, expected, queue[1:], memory
 
-    def _open(
-        self, wide: FilterShield, wanted: Array, states: Array, commands: Array, inputs: Array, status: Array
-    ) -> Array:
-        """Open the monitor in those of the wanted lanes that can afford it, and return them."""
-        wide = wide.for_lanes(len(wanted))
-        opened = inputs[wanted]
-        outcome = status[wanted]
-        wide.apply(states[wanted], commands[wanted], commands[wanted], opened, outcome)
-        afforded = outcome < OUTSIDE
-        lanes = wanted[afforded]
-        inputs[lanes] = opened[afforded]
-        status[lanes] = outcome[afforded]
-        if wide.online.memory:  # the step that is taken decides what is known of the next
-            self._narrow._memory[lanes] = wide._memory[afforded]
-        return lanes
-
-    def _predict(self, readings: Array, meant: Array) -> None:
-        if self.plant.delay:
-            queue = np.concatenate([self._meant, meant[None]])
-            meant, self._meant = queue[0], queue[1:]
+    def _predict(self, readings: Array, meant: Array) -> Array:
         known = np.isfinite(meant).all(axis=1) & np.isfinite(readings).all(axis=1)
-        self._expected = np.full(readings.shape, np.nan)
+        expected = np.full(readings.shape, np.nan)
         if known.any():
-            self._expected[known] = self.detector.predict(readings[known], meant[known])
+            expected[known] = self.detector.predict(readings[known], meant[known])
+        return expected

@@ -3,7 +3,8 @@
 import numpy as np
 from gymnasium.spaces import Box
 
-from .._compile.simd import Number, Row, Value, clip, only_if, select
+from .._compile.simd import Number, Row, Value, clip, only_if
+from ..algebra.angles import lift
 from ..model.plant import Plant
 
 OBSERVATION_LIMIT = 2.0  # twice the extent of the plant's domain
@@ -21,14 +22,8 @@ def action_space(width: int) -> Box:
 
 
 def wrapped(angle: Number) -> Value:
-    """The same angle in [-pi, pi)."""
-
-    def turned() -> list[Number]:
-        rest = np.fmod(angle + np.pi, 2 * np.pi)
-        rest = select(rest < 0, rest + 2 * np.pi, rest) - np.pi
-        return [select(rest >= np.pi, -np.pi, rest)]
-
-    return only_if((angle < -np.pi) | (angle >= np.pi), turned, [angle])[0]
+    """The same angle in [-pi, pi). Most are there already, and skip the work."""
+    return only_if(abs(angle) >= np.pi, lambda: [lift(angle, 0.0)], [angle])[0]
 
 
 def limited(value: Value) -> Value:

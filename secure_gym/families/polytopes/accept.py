@@ -1,4 +1,4 @@
-"""The polytope family's online filter. Its solver is not trusted: every answer is tested again (Lemma 23).
+"""The online test of a polytope. Whatever the chooser proposes is tested like the command (Lemma 23).
 
 An input passes if the state stays in the envelope during the step and ends in the set. Otherwise the backup law is
 applied. So the input never depends on the memory, which only tells whether the guarantee still covers the state.
@@ -6,34 +6,66 @@ applied. So the input never depends on the memory, which only tells whether the 
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._compile.jit import helper, inlined, kernel
 from ..._support import Array
 from ...algebra.interval import EPS
 from ...model.polytope import Faces, Polytope
-from ...monitor import HIGH, LOW, REACH, TRIM
+from ...monitor import FAILED, FALLBACK, HIGH, LOW, OUTSIDE, PASSED, REACH, TRIM, read_secure, write_secure
 from ...proofs.balls import UP, lengths
+from ...proofs.claim import Filter
 from .check.sampled import Outputs, Sampled
 from .check.support import outward
-from .choose import AT_REST, PREDICTION, choose
 
 _SURPRISE = 1.5  # a step this many times further from its prediction than the model allows ends the guarantee
 _INTEGRATION_ERROR = 1e-4  # share of the envelope, which a simulator's own error may add to that
 
+_CENTRE, _SCALE, _SURPRISING = range(3)  # rows of the table with a column per state
+LOWEST, HIGHEST, _AT_REST = range(3)  # rows of the table with a column per secure input, in v
+RADIUS, WEIGHT, _CLEAR = range(3)  # rows of the table with a column per face
+_COVERED, _PREDICTION = 0, 1  # the memory: a flag, then the ξ that is expected next
+
 
 class Test(NamedTuple):
-    """|matrix.T @ (1, ξ, v)| <= radius for each face: first the flat ones, one column each, then n columns each."""
+    """|matrix.T @ (1, ξ, v)| <= radius for each face: first the `flat` ones, one column each, then n columns each."""
 
     matrix: Array
-    radius: Array
+    faces: Array
+    flat: int
 
     @staticmethod
-    def of(groups: list[Faces], width: int) -> Test:
-        """From faces in (ξ, v)."""
+    def of(groups: list[Faces], width: int, *more: Array) -> Test:
+        """From the flat and the round faces in (ξ, v), and the rows of `faces` after the radius."""
         parts = [np.c_[-faces.middle.ravel(), faces.matrix.reshape(-1, width)] for faces in groups]
-        return Test(np.ascontiguousarray(np.concatenate(parts).T), np.concatenate([faces.radius for faces in groups]))
+        table = np.array([np.concatenate([faces.radius for faces in groups]), *more])
+        return Test(np.ascontiguousarray(np.concatenate(parts).T), table, len(groups[0].radius))
+
+
+class Problem(NamedTuple):
+    """An input must pass the `test`. Without memory, the reading must keep the faces that make it `possible`."""
+
+    limits: Array
+    secure: Array
+    states: Array
+    ranges: Array
+    gain: Array
+    backed: bool
+    model: Array  # the next ξ is about model.T @ (1, ξ, v)
+    test: Test
+    possible: Test
+
+
+class Near(NamedTuple):
+    """The faces of a `Test` that some input could break at one state, in (1, v) alone, and their `values` at some v."""
+
+    matrix: Array
+    faces: Array
+    flat: int
+    total: int
+    values: Array
 
 
 def _during_a_step(sampled: Sampled, limits: Faces, backed: bool) -> list[Outputs]:
@@ -42,22 +74,26 @@ def _during_a_step(sampled: Sampled, limits: Faces, backed: bool) -> list[Output
     return later if backed else [start, *later, sampled.after_a_step(limits._replace(radius=start.radius))]
 
 
-class PolytopeFilter:
-    """See `Filter`. Unless `backed`, the law is not known to be safe, and a step that needs it is flagged."""
+class PolytopeFilter(Filter):
+    """See `Filter`. The chooser has `step`, which calls ours with its solver.
+
+    Unless `backed`, the law is not known to be safe, and a step that needs it is flagged.
+    """
 
     def __init__(self, sampled: Sampled, polytope: Polytope, limits: Array, gain: Array, backed: bool) -> None:
         """Lemma 23."""
-        plant = sampled.plant
+        plant = self.plant = sampled.plant
+        self.polytope = polytope
         secure = plant.secure.copy()
         n = plant.n
-        self.memory = PREDICTION + n
+        self.memory = _PREDICTION + n
         self._sampled = sampled
-        limits = limits.copy()
+        self.limits = limits = limits.copy()
         limits[LOW, secure], limits[HIGH, secure] = sampled.model.input_range
         physical = np.r_[sampled.model.input_range, [sampled.model.offset[secure]]]
         ranges = (physical - limits[TRIM, secure]) / limits[REACH, secure]
-        self.box = ranges[:AT_REST]
-        self._at_rest = ranges[AT_REST]
+        self.box = ranges[:_AT_REST]
+        self._at_rest = ranges[_AT_REST]
         self._gain = gain.copy()
 
         flat_limits, round_limits = sampled.limits()
@@ -65,28 +101,24 @@ class PolytopeFilter:
         flat = [*_during_a_step(sampled, flat_limits, backed), *sampled.rates(), sampled.after_a_step(flat_set)]
         round_ = [*_during_a_step(sampled, round_limits, backed), sampled.after_a_step(polytope.round)]
         groups = [self._for_readings(Outputs.joined(outputs)) for outputs in (flat, round_)]
-        self._flat = len(groups[0].radius)
-        self._test = Test.of(groups, n + len(secure))
         effects = np.concatenate([lengths(faces.matrix[:, :, n:], (1, 2)) for faces in groups])
         swing = np.abs(self.box).max(axis=0)
         most = np.concatenate([lengths(np.abs(faces.matrix[:, :, n:]) @ swing) for faces in groups])
-        radius = self._test.radius
+        radius = np.concatenate([faces.radius for faces in groups])
         clear = radius - (most + (UP - 1) * np.abs(radius)) * UP  # no input takes a face from there to its radius
+        test = Test.of(groups, n + len(secure), 1 / effects, clear)
 
         error = sampled.sensor_error
         possible = [
             f._replace(radius=f.radius * UP + lengths(np.abs(f.matrix) @ error)) for f in (flat_set, polytope.round)
         ]
-        step = np.c_[-sampled.steer.mid @ self._at_rest, np.eye(n) + sampled.change.mid, sampled.steer.mid]
-        unknown = sampled.pushes.largest(np.eye(n)[:, None]) + np.abs(step[:, 1 : 1 + n]) @ error + error
+        model = np.c_[-sampled.steer.mid @ self._at_rest, np.eye(n) + sampled.change.mid, sampled.steer.mid]
+        unknown = sampled.pushes.largest(np.eye(n)[:, None]) + np.abs(model[:, 1 : 1 + n]) @ error + error
         states = np.array(
             [polytope.centre, polytope.scale, _SURPRISE * unknown + _INTEGRATION_ERROR * sampled.support.extent]
         )
-        self._problem = (
-            *(limits, secure, states, ranges, self._gain, backed, np.ascontiguousarray(step.T)),
-            *(self._test.matrix, np.array([radius, 1 / effects, clear]), self._flat),
-            *(*Test.of(possible, n), len(flat_set.radius)),
-        )
+        model = np.ascontiguousarray(model.T)
+        self._problem = Problem(limits, secure, states, ranges, self._gain, backed, model, test, Test.of(possible, n))
 
     def _for_readings(self, outputs: Outputs) -> Faces:
         """Those that can fail, as faces in the reading and v that allow for its error and rounding (Lemma 23)."""
@@ -103,32 +135,154 @@ class PolytopeFilter:
         radius = outputs.radius - (lost + (UP - 1) * np.abs(outputs.radius)) * UP
         return Faces(matrix, outputs.middle + outputs.input.mid @ self._at_rest, radius).only(needed)
 
-    def rows(self, readings: Array) -> Array:
+    def rows(self, states: Array) -> Array:
         """A round face becomes one row, which is exact at the law and a little stricter away from it."""
-        n = readings.shape[1]
+        n = states.shape[1]
         m = len(self._at_rest)
-        matrix, radius = self._test
+        matrix, (radius, *_), flats = self._problem.test
         envelope = self._sampled.model.envelope
-        points = (readings - envelope.centre) / envelope.scale
+        points = (states - envelope.centre) / envelope.scale
         values = matrix[0] + points @ matrix[1 : 1 + n]
         effects = matrix[1 + n :].T
-        flat = np.zeros((len(points), self._flat, 1 + 2 * m))
-        flat[:, :, 0] = values[:, : self._flat]
-        flat[:, :, 1 : 1 + m] = effects[: self._flat]
-        reach = np.outer(radius[: self._flat], np.eye(1 + 2 * m)[0])
+        flat = np.zeros((len(points), flats, 1 + 2 * m))
+        flat[:, :, 0] = values[:, :flats]
+        flat[:, :, 1 : 1 + m] = effects[:flats]
+        reach = np.outer(radius[:flats], np.eye(1 + 2 * m)[0])
 
-        count = len(radius) - self._flat
-        effects = effects[self._flat :].reshape(count, n, m)
+        count = len(radius) - flats
+        effects = effects[flats:].reshape(count, n, m)
         law = self._at_rest + points @ self._gain.T
-        ends = values[:, self._flat :].reshape(len(points), count, n) + np.einsum("kdm,pm->pkd", effects, law)
+        ends = values[:, flats:].reshape(len(points), count, n) + np.einsum("kdm,pm->pkd", effects, law)
         square = np.broadcast_to(np.abs(effects.transpose(0, 2, 1) @ effects).sum(axis=2), (len(points), count, m))
         slope = 2 * np.einsum("kdm,pkd->pkm", effects, ends) - square * law[:, None]
-        room = radius[self._flat :] * np.abs(radius[self._flat :])
+        room = radius[flats:] * np.abs(radius[flats:])
         constant = (ends**2).sum(axis=2) - (slope * law[:, None]).sum(axis=2) - room
         round_ = np.concatenate([constant[..., None], slope - square * law[:, None], square], axis=2)
         return np.concatenate([flat - reach, -flat - reach, round_], axis=1)
 
-    def apply(
-        self, readings: Array, commands: Array, memory: Array, inputs: Array, status: Array, proposed: bool = False
-    ) -> None:
-        choose(*self._problem, proposed, readings, commands, memory, inputs, status)
+    def apply(self, states: Array, inputs: Array, memory: Array, verdicts: Array, chooser: Any) -> None:
+        chooser.step(self._problem, states, inputs, memory, verdicts)
+
+
+@inlined
+def add_products(matrix: Array, first: int, factors: Array, start: Array, values: Array, count: int) -> None:
+    """values = start + factors @ matrix[first:] in `count` columns, in an order that suits vector instructions."""
+    for k in range(count):
+        values[k] = start[k]
+    j = 0
+    while j + 3 <= len(factors):  # three rows to a pass, since the time goes into loads and stores
+        a, b, c = factors[j], factors[j + 1], factors[j + 2]
+        row = first + j
+        for k in range(count):
+            values[k] = ((values[k] + matrix[row, k] * a) + matrix[row + 1, k] * b) + matrix[row + 2, k] * c
+        j += 3
+    for rest in range(j, len(factors)):
+        factor = factors[rest]
+        for k in range(count):
+            values[k] += matrix[first + rest, k] * factor
+
+
+@inlined
+def norm(values: Array, first: int, count: int) -> float:
+    total = 0.0
+    for k in range(first, first + count):
+        total += values[k] ** 2
+    return np.sqrt(total)
+
+
+@helper
+def _keeps(values: Array, radius: Array, flat: int, count: int, n: int) -> bool:
+    """Whether the first `count` faces hold. NaN fails (Lemma 23)."""
+    kept = True
+    for k in range(flat):
+        kept &= abs(values[k]) <= radius[k]
+    for k in range(flat, count):
+        kept &= norm(values, flat + (k - flat) * n, n) <= radius[k]
+    return kept
+
+
+@helper
+def _gather_near(
+    matrix: Array, faces: Array, flat: int, n: int, base: Array, chosen: Array, near: Array, near_faces: Array
+) -> tuple[int, int]:
+    """Copy the faces that some input could break, from their values `base` at v = 0. NaN is near (Lemma 23).
+
+    `near` gets their base and then their effects. Returns how many are flat, and how many there are.
+    """
+    count = 0
+    for k in range(flat):
+        if not abs(base[k]) <= faces[_CLEAR, k]:
+            chosen[count] = k
+            count += 1
+    near_flat = count
+    for k in range(flat, faces.shape[1]):
+        if not norm(base, flat + (k - flat) * n, n) <= faces[_CLEAR, k]:
+            chosen[count] = k
+            count += 1
+    column = 0
+    for place in range(count):
+        k = chosen[place]
+        near_faces[RADIUS, place] = faces[RADIUS, k]
+        near_faces[WEIGHT, place] = faces[WEIGHT, k]
+        first, rows = (k, 1) if k < flat else (flat + (k - flat) * n, n)
+        for source in range(first, first + rows):
+            near[0, column] = base[source]
+            for j in range(1, len(near)):
+                near[j, column] = matrix[n + j, source]
+            column += 1
+    return near_flat, count
+
+
+@kernel
+def new_scratch(problem: Problem) -> Any:
+    """Working memory, in the order in which `step` names it."""
+    n = problem.states.shape[1]
+    m = len(problem.secure)
+    matrix, faces, _ = problem.test
+    columns = max(matrix.shape[1], problem.possible.matrix.shape[1], n)
+    vectors = np.empty(n), np.empty(m), np.empty(columns), np.empty(columns)
+    return vectors, np.empty(faces.shape[1], np.uint32), np.empty((1 + m, matrix.shape[1])), np.empty(faces.shape)
+
+
+@inlined
+def step(
+    problem: Problem, scratch: Any, choose: Any, aids: Any, states: Array, inputs: Array, memory: Array, verdicts: Array
+) -> None:
+    """`choose(aids, i, near, n, ranges, v)` moves v from command i to a proposal, or returns False (Lemma 23)."""
+    limits, secure, table, ranges, gain, backed, model, test, possible = problem
+    (point, v, base, values), chosen, near, near_faces = scratch
+    n = states.shape[1]
+    m = len(secure)
+    for i in range(len(states)):
+        covered = memory[i, _COVERED] != 0
+        for j in range(n):
+            point[j] = (states[i, j] - table[_CENTRE, j]) / table[_SCALE, j]
+            covered &= abs(point[j] - memory[i, _PREDICTION + j]) <= table[_SURPRISING, j]
+        if not (covered and backed):
+            add_products(possible.matrix, 1, point, possible.matrix[0], values, possible.matrix.shape[1])
+            covered = _keeps(values, possible.faces[RADIUS], possible.flat, possible.faces.shape[1], n)
+        passed = True
+        if m > 0 or not backed:
+            add_products(test.matrix, 1, point, test.matrix[0], base, test.matrix.shape[1])
+            flat, count = _gather_near(test.matrix, test.faces, test.flat, n, base, chosen, near, near_faces)
+            for attempt in range(2):  # the command, then the proposal
+                read_secure(limits, secure, inputs, i, v)
+                add_products(near, 1, v, near[0], values, flat + (count - flat) * n)
+                passed = _keeps(values, near_faces[RADIUS], flat, count, n)
+                if passed or attempt or m == 0:
+                    break
+                if not choose(aids, i, Near(near, near_faces, flat, count, values), n, ranges, v):
+                    break
+                write_secure(limits, secure, inputs, i, v)
+        if not passed:
+            for j in range(m):
+                v[j] = ranges[_AT_REST, j]
+                for k in range(n):
+                    v[j] += gain[j, k] * point[k]
+                v[j] = v[j] if np.isfinite(v[j]) else ranges[_AT_REST, j]
+            write_secure(limits, secure, inputs, i, v)
+            read_secure(limits, secure, inputs, i, v)
+        verdicts[i] = OUTSIDE if not covered else PASSED if passed else FALLBACK if backed else FAILED
+        memory[i, _COVERED] = verdicts[i] < OUTSIDE
+        add_products(model, 1, point, model[0], base, n)
+        add_products(model, 1 + n, v, base, memory[i, _PREDICTION:], n)

@@ -1,195 +1,171 @@
-"""The online filter of a union: at each step one member is in charge, and its filter is applied (Lemma 29)."""
+"""The online test of a union: at each step one member is in charge, and its filter is applied (Lemma 29)."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._compile.jit import kernel
 from ..._support import Array
-from ...errors import InputError
-from ...model.plant import Plant
-from ...model.polytope import Faces, Polytope
+from ...algebra.angles import lift
 from ...model.sets import StateSet
-from ...monitor import HIGH, LOW, OUTSIDE, REACH, TRIM
+from ...monitor import HIGH, LOW, OUTSIDE, REACH, clamp
+from ...proofs.chart import Chart
 from ...proofs.claim import Filter
 
 # A row of memory: 1 once a step has been taken, 1 + the number of the member in charge, and then that member's memory.
-_STARTED, _IN_CHARGE, _OWN = range(3)
-_SCREEN_SLACK = 1e-6  # of a level, so that rounding never rules out a member that holds the reading
+STARTED, _IN_CHARGE, _OWN = range(3)
 
 
 class Entry(NamedTuple):
-    """A member may take charge at a reading that is in this box, and at which its level is at most `level`."""
+    """A member may take charge at a state that is in a box, and at which its level is at most a threshold.
 
-    low: Array
-    high: Array
-    level: float
+    `boxes` and `levels` have one of each for the first step of an episode, and one for all later steps.
+    """
+
+    boxes: Array
+    levels: Array
 
 
 class Member(NamedTuple):
-    """`first` applies at the start of an episode, and `later` at every other step."""
-
     filter: Filter
     region: StateSet
-    first: Entry
-    later: Entry
+    chart: Chart
+    entry: Entry
 
 
-class _Screen(NamedTuple):
-    """The members' entries, first and later. The `_half_spaces` of member k begin at `starts[k]`."""
-
-    lows: Array
-    highs: Array
-    levels: Array
-    half_spaces: Array
-    starts: Array
-
-
-class _Step(NamedTuple):
+class Step(NamedTuple):
     """The arguments of `apply`, and for each row how far the best input so far is from the command."""
 
-    readings: Array
+    states: Array
     commands: Array
     memory: Array
     inputs: Array
-    status: Array
+    verdicts: Array
     distance: Array
 
 
-class UnionFilter:
-    """See `Filter`. Of the members that may take charge, the one that changes the command least does."""
+class UnionFilter(Filter):
+    """See `Filter`. Of the members that may take charge, the one that changes the command least does.
 
-    def __init__(self, plant: Plant, members: Sequence[Member], limits: Array) -> None:
+    The chooser has one of its own kind for each of the `members`, and `nominate`, which says which are worth asking.
+    """
+
+    def __init__(self, members: Sequence[Member], limits: Array) -> None:
         self.memory = _OWN + max(member.filter.memory for member in members)
-        self.box = ((limits[[LOW, HIGH]] - limits[TRIM]) / limits[REACH])[:, plant.secure]
-        self._plant = plant
-        self._members = members
-        self._limits = limits.copy()
-        half_spaces = [_half_spaces(member.region) for member in members]
-        self._screen = _Screen(
-            lows=np.array([[member.first.low, member.later.low] for member in members]),
-            highs=np.array([[member.first.high, member.later.high] for member in members]),
-            levels=np.array([[member.first.level, member.later.level] for member in members]),
-            half_spaces=np.ascontiguousarray(np.concatenate(half_spaces)),
-            starts=np.cumsum([0, *map(len, half_spaces)]),
-        )
+        self.members = tuple(members)
+        self.limits = limits.copy()
 
-    def rows(self, readings: Array) -> Array:
-        raise InputError('the test of a union is not convex, so it is no quadratic program: use solver="compiled"')
-
-    def apply(
-        self, readings: Array, commands: Array, memory: Array, inputs: Array, status: Array, proposed: bool = False
-    ) -> None:
+    def apply(self, states: Array, inputs: Array, memory: Array, verdicts: Array, chooser: Any) -> None:
         """Lemma 29."""
-        if proposed:
-            self.rows(readings)
-        if len(self._plant.periodic):
-            readings = self._plant.wrap(readings)
-        distance = np.empty(len(readings))
+        distance = np.empty(len(states))
         distance.fill(np.inf)
-        step = _Step(readings, commands.copy(), memory, inputs, status, distance)
+        step = Step(states, inputs.copy(), memory, inputs, verdicts, distance)
         in_charge = (memory[:, _IN_CHARGE] - 1).astype(np.int64)
         for k in set(in_charge.tolist()) - {-1}:
-            rows = (in_charge == k).nonzero()[0]
-            self._offer(k, rows, memory.take(rows, 0)[:, _OWN : _OWN + self._members[k].filter.memory], step, None)
+            self._offer(k, (in_charge == k).nonzero()[0], step, chooser, stays=True)
         if np.count_nonzero(distance):  # NumPy's reductions would take as long as a member's whole filter
-            phase = memory[:, _STARTED].astype(np.int64)
-            near = _candidates(self._screen, phase, in_charge, step)
+            near = chooser.nominate(in_charge, step)
             for k in dict.fromkeys(near.nonzero()[0].tolist()):
-                rows = np.logical_and(near[k], distance).nonzero()[0]
-                if len(rows):
-                    self._offer(k, rows, np.zeros((len(rows), self._members[k].filter.memory)), step, phase)
+                if len(rows := np.logical_and(near[k], distance).nonzero()[0]):
+                    self._offer(k, rows, step, chooser, stays=False)
             if len(uncovered := np.isinf(distance).nonzero()[0]):
-                self._recover(uncovered, step)
-        memory[:, _STARTED] = 1
+                self._last_resort(uncovered, step, chooser)
+        memory[:, STARTED] = 1
 
-    def _answer(self, k: int, rows: Array, own: Array, step: _Step) -> tuple[Array, Array]:
-        """Member k's inputs and statuses."""
-        inputs = np.empty((len(rows), self._plant.m))
-        status = np.empty(len(rows), np.uint8)
-        self._members[k].filter.apply(step.readings.take(rows, 0), step.commands.take(rows, 0), own, inputs, status)
-        return inputs, status
+    def forget(self, memory: Array, rows: Array) -> None:
+        """The first step's reading is not late, so its entries must not apply again."""
+        memory[rows] = 0
+        memory[rows, STARTED] = 1
 
-    def _offer(self, k: int, rows: Array, own: Array, step: _Step, phase: Array | None) -> None:
-        """Put member k in charge where it does best so far. `phase` is None if it is in charge already (Lemma 29)."""
-        own = np.ascontiguousarray(own)
-        inputs, status = self._answer(k, rows, own, step)
-        distance = _improvements(self._limits, rows, inputs, status, step)
-        if phase is not None and self._screen.levels[k, 0] < np.inf:
+    def _answer(self, k: int, rows: Array, step: Step, chooser: Any, stays: bool) -> tuple[Array, Array, Array]:
+        """Member k's inputs, memory and verdicts. Its memory starts empty unless it `stays` in charge."""
+        test, _, chart, _ = self.members[k]
+        states, inputs, own, verdicts = _hand_over(test.limits, *chart, test.memory, stays, rows, *step[:3])
+        test.apply(states, inputs, own, verdicts, chooser.members[k])
+        return inputs, own, verdicts
+
+    def _offer(self, k: int, rows: Array, step: Step, chooser: Any, stays: bool) -> None:
+        """Put member k in charge where it may be, and does best so far (Lemma 29)."""
+        test, region, _, entry = self.members[k]
+        inputs, own, verdicts = self._answer(k, rows, step, chooser, stays)
+        distance = _improvements(test.limits, entry.boxes, stays, rows, inputs, verdicts, step)
+        if not stays and entry.levels[0] < np.inf:
             better = np.isfinite(distance).nonzero()[0]
             if not len(better):
                 return
-            levels = self._members[k].region.level(step.readings[rows[better]])
-            distance[better[~(levels <= self._screen.levels[k, phase[rows[better]]])]] = np.inf
-        _accept(k, rows, own, inputs, status, distance, step)
+            allowed = entry.levels[step.memory[rows[better], STARTED].astype(np.int64)]
+            distance[better[~(region.level(step.states[rows[better]]) <= allowed)]] = np.inf
+        _accept(k, rows, own, inputs, verdicts, distance, step)
 
-    def _recover(self, rows: Array, step: _Step) -> None:
-        """No member covers these rows. The nearest steers back as well as it can."""
-        nearest = np.argmin([member.region.level(step.readings[rows]) for member in self._members], axis=0)
-        for k in np.unique(nearest):
+    def _last_resort(self, rows: Array, step: Step, chooser: Any) -> None:
+        """Ask every member that the chooser may have missed. If none covers a row, the nearest steers back."""
+        levels = np.array([member.region.level(step.states[rows]) for member in self.members])
+        for k, member in enumerate(self.members):
+            if len(held := rows[levels[k] <= member.entry.levels[0]]):
+                self._offer(k, held, step, chooser, stays=False)
+        nearest = np.where(np.isinf(step.distance[rows]), levels.argmin(axis=0), -1)
+        for k in set(nearest.tolist()) - {-1}:
             chosen = rows[nearest == k]
-            own = np.zeros((len(chosen), self._members[k].filter.memory))
-            step.inputs[chosen], status = self._answer(k, chosen, own, step)
-            step.status[chosen] = np.maximum(status, OUTSIDE)
-        step.memory[rows] = 0
-
-
-def _half_spaces(region: StateSet) -> Array:
-    """Rows (h, c) such that h·x + c is at most the level of x. They only rule members out, which saves time."""
-    if not isinstance(region, Polytope):
-        return np.zeros((0, region.n + 1))
-    matrix, middle, radius = Faces.joined([region.sides, region.flat])
-    rows = np.r_[matrix[:, 0] / (middle + radius[:, None]), matrix[:, 0] / (middle - radius[:, None])] / region.scale
-    rows = rows[np.random.default_rng(0).permutation(len(rows))]  # neighbours are alike, and seldom fail apart
-    return np.c_[rows, -rows @ region.centre - 1 - _SCREEN_SLACK]
+            step.inputs[chosen], _, verdicts = self._answer(k, chosen, step, chooser, stays=False)
+            step.verdicts[chosen] = np.maximum(verdicts, OUTSIDE)
 
 
 @kernel
-def _candidates(screen: _Screen, phase: Array, in_charge: Array, step: _Step) -> Array:
-    """For each member and row, whether the member may do better: it is not in charge, and the reading may enter it."""
-    readings = step.readings
-    n = readings.shape[1]
-    near = np.empty((len(screen.lows), len(readings)), np.bool_)
-    for k in range(len(near)):
-        for row in range(len(readings)):
-            inside = in_charge[row] != k and step.distance[row] > 0
-            for i in range(n):
-                inside &= screen.lows[k, phase[row], i] <= readings[row, i] <= screen.highs[k, phase[row], i]
-            face = screen.starts[k]
-            while inside and face < screen.starts[k + 1]:
-                level = screen.half_spaces[face, n]
-                for i in range(n):
-                    level += screen.half_spaces[face, i] * readings[row, i]
-                inside = level <= screen.levels[k, phase[row]]
-                face += 1
-            near[k, row] = inside
-    return near
+def _hand_over(
+    limits: Array,
+    angles: Array,
+    centres: Array,
+    width: int,
+    stays: bool,
+    rows: Array,
+    states: Array,
+    commands: Array,
+    memory: Array,
+) -> tuple[Array, Array, Array, Array]:
+    """The arguments of a member's `apply`, in its own chart and input range, as its own gate would give them."""
+    lifted = np.empty((len(rows), states.shape[1]))
+    inputs = np.empty((len(rows), commands.shape[1]))
+    own = np.empty((len(rows), width))
+    for k, row in enumerate(rows):
+        for i in range(states.shape[1]):
+            lifted[k, i] = states[row, i]
+        for place, i in enumerate(angles):
+            lifted[k, i] = lift(states[row, i], centres[place])
+        for j in range(commands.shape[1]):
+            inputs[k, j] = clamp(limits, j, commands[row, j])
+        for j in range(width):
+            own[k, j] = memory[row, _OWN + j] if stays else 0.0
+    return lifted, inputs, own, np.empty(len(rows), np.uint8)
 
 
 @kernel
-def _improvements(limits: Array, rows: Array, inputs: Array, status: Array, step: _Step) -> Array:
-    """Each input's squared distance from the clamped command; infinite unless it is covered and the best so far."""
+def _improvements(
+    limits: Array, boxes: Array, stays: bool, rows: Array, inputs: Array, verdicts: Array, step: Step
+) -> Array:
+    """Each input's squared distance from the command; infinite unless it is proved and the best so far (Lemma 29)."""
     distance = np.empty(len(rows))
-    for k in range(len(rows)):
+    for k, row in enumerate(rows):
+        proved = verdicts[k] < OUTSIDE
+        phase = int(step.memory[row, STARTED])
+        for i in range(0 if stays else step.states.shape[1]):
+            proved &= boxes[phase, LOW, i] <= step.states[row, i] <= boxes[phase, HIGH, i]
         total = 0.0
         for j in range(inputs.shape[1]):
-            command = step.commands[rows[k], j]
-            wanted = min(max(command, limits[LOW, j]), limits[HIGH, j]) if np.isfinite(command) else limits[TRIM, j]
-            if inputs[k, j] != wanted:
-                total += ((inputs[k, j] - wanted) / limits[REACH, j]) ** 2
-        distance[k] = total if status[k] < OUTSIDE and total < step.distance[rows[k]] else np.inf
+            proved &= limits[LOW, j] <= inputs[k, j] <= limits[HIGH, j]
+            if inputs[k, j] != step.commands[row, j]:
+                total += ((inputs[k, j] - step.commands[row, j]) / limits[REACH, j]) ** 2
+        distance[k] = total if proved and total < step.distance[row] else np.inf
     return distance
 
 
 @kernel
-def _accept(member: int, rows: Array, own: Array, inputs: Array, status: Array, distance: Array, step: _Step) -> None:
-    """Where the distance is finite, take the member's input, status and memory together (Lemma 29)."""
-    for k in range(len(rows)):
+def _accept(member: int, rows: Array, own: Array, inputs: Array, verdicts: Array, distance: Array, step: Step) -> None:
+    """Where the distance is finite, take the member's input, verdict and memory together (Lemma 29)."""
+    for k, row in enumerate(rows):
         if distance[k] < np.inf:
-            row = rows[k]
             step.distance[row] = distance[k]
-            step.status[row] = status[k]
+            step.verdicts[row] = verdicts[k]
             step.memory[row, _IN_CHARGE] = 1 + member
             for j in range(inputs.shape[1]):
                 step.inputs[row, j] = inputs[k, j]

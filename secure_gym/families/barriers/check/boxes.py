@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -9,26 +10,27 @@ import numpy as np
 
 from ...._frozen import FrozenData
 from ...._support import Array
+from ....algebra import expr as e
+from ....algebra.angles import as_lifted
 from ....errors import InputError
 from ....model.plant import Plant
 from ....model.region import Region
 from ....proofs import containment
 from ....proofs.arrays import from_json
+from ....proofs.bounds import upper_bounds
 from ....proofs.boxes import Cover, cover
-from ....proofs.claim import BetweenSteps, Claim, Proof, Table, Unproved
-from ....proofs.sensor import Box
+from ....proofs.claim import BetweenSteps, Box, Claim, Proof, Table, Unproved
 from ....proofs.step_test import Row, StepTest
-from ..accept import RowFilter
 from . import conditions, coupled
 from .rates import WorstCaseRates
-from .shape import Candidate, smooth_region
+from .shape import Candidate, SmoothEvidence, smooth_region
 
 _STORED_ARRAYS = ("box", "remainders")
 _BEYOND_THE_DOMAIN = 1.1  # a box this much wider than the domain's has the margin that a proof needs
 
 
 @dataclass(eq=False)
-class BarrierEvidence(FrozenData):
+class BarrierEvidence(FrozenData, SmoothEvidence):
     """A `box` in y that holds the set, and a row of `conditions.DerivativeBounds` per surface.
 
     A search need offer neither. The check finds both, and replaces what it was given. `coupled` chooses the form of
@@ -81,7 +83,7 @@ class BarrierEvidence(FrozenData):
         if held and constants is not None:
             test = conditions.held_test(rates, region.scaled, constants, self.coupled)
             readings = conditions.sensor_error(plant, claim.bound, region, box)[1] if noisy else box
-            result = cover(_whitened(test, region), *readings, boxes.left, online=True)
+            result = cover(_whitened(test, region, plant.periodic.tolist()), *readings, boxes.left, online=True)
             boxes.require(result, f"invariance with inputs held for {plant.dt:g} s")
         else:
             test = conditions.continuous_test(rates, region.scaled, plant.dt)
@@ -104,8 +106,17 @@ class BarrierEvidence(FrozenData):
             constants = conditions.step_constants(plant, bound, region, (self.box[0], self.box[1]))
         return conditions.held_test(WorstCaseRates.at(plant, bound), region.scaled, constants, self.coupled)
 
-    def filter(self, claim: Claim, limits: Array, bound: Array) -> RowFilter:
-        return RowFilter(claim.plant, self.step_test(claim, bound), limits)
+    def hull(self, claim: Claim) -> Box:
+        """`box` has room to spare, which an angle with a wrong reading cannot afford (Lemmas 6, 7)."""
+        plant = claim.plant
+        region = smooth_region(claim)
+        assert self.box is not None, "the check fills it in"
+        low, high = conditions.physical_box(region, (self.box[0], self.box[1]))
+        for i in plant.periodic.tolist() if plant.perfect_sensor is not plant else ():
+            angle, *within = region.whiten([*e.variables(1, i), *region.scaled])
+            down, up = (upper_bounds([side], *self.box, within=within, gain=0)[0] for side in (-angle, angle))
+            low[i], high[i] = max(low[i], -down), min(high[i], up)
+        return containment.within_pi(plant, (low, high))
 
 
 class _BoxBudget:
@@ -142,10 +153,10 @@ def _bounding_box(plant: Plant, region: Region, boxes: _BoxBudget) -> Box:
     return box
 
 
-def _whitened(test: StepTest, region: Region) -> StepTest:
-    """The same test, of y."""
+def _whitened(test: StepTest, region: Region, lifted: Sequence[int] = ()) -> StepTest:
+    """The same test, of y. The states that are `lifted` reach it with some rounding (Lemma 30)."""
     parts = [part for row in test.rows for part in (row.constant, *row.linear, *row.square)]
-    new = iter(region.whiten([*test.surfaces, *parts]))
+    new = iter(region.whiten(as_lifted([*test.surfaces, *parts], lifted)))
     surfaces = [next(new) for _ in test.surfaces]
     rows = [Row(r.owner, next(new), [next(new) for _ in r.linear], [next(new) for _ in r.square]) for r in test.rows]
     return replace(test, surfaces=surfaces, rows=rows)

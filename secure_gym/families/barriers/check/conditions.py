@@ -21,7 +21,8 @@ from ....model.plant import Plant
 from ....model.region import Region
 from ....proofs.balls import UP, Ball, inverse
 from ....proofs.bounds import upper_bounds
-from ....proofs.sensor import Box, reading_error
+from ....proofs.claim import Box
+from ....proofs.sensor import reading_error
 from ....proofs.step_test import TOLERANCE, Row, StepTest
 from .coupled import second_derivative_bounds
 from .rates import TANGENT, Quadratic, WorstCaseRates
@@ -84,12 +85,16 @@ def remainders(rates: WorstCaseRates, region: Region, box: Box) -> Array:
     return np.maximum(out, 0.0)
 
 
-def sensor_error(plant: Plant, bound: Array, region: Region, box: Box) -> tuple[Array, Box]:
-    """The error of the state that the test is given, and a box in y that holds all such states (Lemmas 12, 14)."""
+def physical_box(region: Region, box: Box) -> Box:
+    """A box in x that holds this box in y (Lemma 8)."""
     middle = Ball(((box[0] + box[1]) / 2)[:, None], ((box[1] - box[0]) / 2 * UP)[:, None])
     states = (region.frame @ middle + region.centre[:, None])[:, 0]
-    hull = np.nextafter(states.mid - states.radius, -np.inf), np.nextafter(states.mid + states.radius, np.inf)
-    error = reading_error(plant, bound, hull)
+    return np.nextafter(states.mid - states.radius, -np.inf), np.nextafter(states.mid + states.radius, np.inf)
+
+
+def sensor_error(plant: Plant, bound: Array, region: Region, box: Box) -> tuple[Array, Box]:
+    """The error of the state that the test is given, and a box in y that holds all such states (Lemmas 12, 14)."""
+    error = reading_error(plant, bound, physical_box(region, box))
     wider = inverse(region.frame).size @ error * UP
     return error, ((box[0] - wider) * UP, (box[1] + wider) * UP)
 

@@ -13,21 +13,21 @@ import numpy as np
 from ...._frozen import FrozenData, frozen
 from ...._support import Array
 from ....algebra import expr as e
+from ....algebra.angles import as_lifted
 from ....algebra.enclosure import DRIFT, HI, LO, Enclosure
 from ....algebra.expr import Expr
 from ....model.plant import Plant
 from ....model.region import Region
 from ....proofs.arrays import from_json
 from ....proofs.balls import UP, Ball, inverse
-from ....proofs.claim import BetweenSteps, Claim, Proof, Table, Unproved
-from ....proofs.containment import required_limits
+from ....proofs.claim import BetweenSteps, Box, Claim, Proof, Table, Unproved
+from ....proofs.containment import required_limits, within_pi
 from ....proofs.ellipsoids import extents, roundness, satisfies
 from ....proofs.sensor import reading_error
 from ....proofs.step_test import TOLERANCE, Row, StepTest
-from ..accept import RowFilter
 from .matrix import EnclosedStep, input_box, linearisation_error
 from .rates import scaled_box
-from .shape import Candidate, smooth_region
+from .shape import Candidate, SmoothEvidence, smooth_region
 
 _SLACK = 1e-9  # left for rounding when the multipliers' matrix is factored
 _SUM_ROUNDING = 1e-14  # of a few dozen numbers that are at most 1
@@ -35,7 +35,7 @@ _ROW_ROUNDING = 1e-13  # relative, of a row evaluated at an input
 
 
 @dataclass(eq=False)
-class EllipsoidEvidence(FrozenData):
+class EllipsoidEvidence(FrozenData, SmoothEvidence):
     """v = gain @ y, for steps of up to `step` seconds. Secure inputs keep within the share `authority` of their reach.
 
     `weights` holds the multipliers τ for the generators of both ends, in the order of `EnclosedStep.generators`; a zero
@@ -93,8 +93,10 @@ class EllipsoidEvidence(FrozenData):
         test = _step_test(plant, region, claim.bound, self, feasible=True)
         return test if len(plant.secure) else StepTest(test.surfaces, [])  # the monitor's clamp is the whole shield
 
-    def filter(self, claim: Claim, limits: Array, bound: Array) -> RowFilter:
-        return RowFilter(claim.plant, self.step_test(claim, bound), limits)
+    def hull(self, claim: Claim) -> Box:
+        """Lemma 7."""
+        region = smooth_region(claim)
+        return within_pi(claim.plant, extents(region, 1 + roundness(region)))
 
 
 def _step_test(plant: Plant, region: Region, bound: Array, law: EllipsoidEvidence, *, feasible: bool) -> StepTest:
@@ -132,7 +134,7 @@ def _step_test(plant: Plant, region: Region, bound: Array, law: EllipsoidEvidenc
         row, worst = _end(step, k, law, region.frame, radius, y, 0.0)
         if misread:
             row = _end(step, k, law, region.frame, radius + misread, y, misread)[0]
-        drift = _drift(region, radius + misread, row, guess)
+        drift = _drift(region, radius + misread, row, guess, plant.periodic)
         if not np.isfinite(drift) or (feasible and not worst + 2 * drift < -4 * TOLERANCE):
             raise Unproved("the law does not contract the ellipsoid by enough")
         rows.append(Row(-1, row.constant + drift, row.linear, row.square))
@@ -179,11 +181,11 @@ def _end(
     return row, ((closed @ seen).norm() * radius) ** 2 * UP + offset + _SUM_ROUNDING
 
 
-def _drift(region: Region, radius: float, row: Row, guess: list[Expr]) -> float:
-    """How much rounding can change the row, in its coefficients and through the guess (Lemma 5)."""
+def _drift(region: Region, radius: float, row: Row, guess: list[Expr], lifted: Array) -> float:
+    """How much rounding can change the row, in its coefficients and through the guess (Lemmas 5, 30)."""
     corner = np.full(region.n, radius)
     count = 1 + 2 * len(guess)
-    roots = region.whiten([row.constant, *row.linear, *row.square, *guess])
+    roots = region.whiten(as_lifted([row.constant, *row.linear, *row.square, *guess], lifted))
     forms = Enclosure(roots, region.n).forms(-corner, corner)
     size = np.abs(forms[:count, [LO, HI]]).max(axis=1).sum()
     guess_drift = forms[count:, DRIFT].max(initial=0)

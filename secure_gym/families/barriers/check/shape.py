@@ -22,14 +22,16 @@ from ....model.plant import Plant
 from ....model.region import Region
 from ....model.sets import StateSet
 from ....proofs.arrays import from_json
-from ....proofs.balls import is_frame
-from ....proofs.claim import Claim, Table, Unproved
+from ....proofs.balls import UP, is_frame
+from ....proofs.claim import Claim, Evidence, Shape, Table, Unproved
+from ....proofs.step_test import TOLERANCE
+from ..accept import RowFilter
 
 _NEAR = 4.0  # times the frame. Any box is sound: a state beyond it only takes longer to test
 
 
 @dataclass(eq=False)
-class Candidate(FrozenData):
+class Candidate(FrozenData, Shape):
     """{every barrier <= 0}, cut by the plant's own limits if `clipped`. The text is what gets proved."""
 
     barriers: tuple[str, ...]
@@ -56,6 +58,9 @@ class Candidate(FrozenData):
             inside = [_is_inside(region, enclosure, state) for state in states[doubtful]]
             highest[doubtful] = np.where(inside, highest[doubtful], TINY - highest[doubtful])
         return highest[()]
+
+    def as_barriers(self, region: StateSet) -> Region:
+        return cast(Region, region)
 
     def family(self, region: StateSet) -> str:
         if self.clipped:
@@ -102,6 +107,24 @@ def _is_inside(region: Region, enclosure: Enclosure, state: Array) -> bool:
     undecided = [surface for surface, top in zip(region.surfaces, most) if not top <= 0]
     exact = map(rational, e.substitute(undecided, dict(zip(e.variables(region.n), state))))
     return bool((least <= 0).all()) and all(value is not None and value <= 0 for value in exact)
+
+
+class SmoothEvidence(Evidence):
+    """What both proofs for barrier functions share. Each has its own `step_test`."""
+
+    def entry_level(self, claim: Claim, error: Array) -> float:
+        """By the surfaces' steepest slopes within the error of the hull (Lemma 12)."""
+        if not error.any():
+            return 0.0
+        x = e.variables(claim.plant.n)
+        changes = [e.dot(error, map(abs, e.gradient(surface, x))) for surface in smooth_region(claim).scaled]
+        low, high = self.hull(claim)
+        reach = (error + TOLERANCE * (high - low)) * UP
+        most = np.nan_to_num(Enclosure(changes, len(x))(low - reach, high + reach)[1], nan=np.inf, posinf=np.inf)
+        return -float(most.max() * UP + TOLERANCE)
+
+    def filter(self, claim: Claim, limits: Array, bound: Array) -> RowFilter:
+        return RowFilter(claim.plant, self.step_test(claim, bound), limits)
 
 
 def parse_barriers(plant: Plant, barriers: Sequence[str]) -> tuple[Expr, ...]:

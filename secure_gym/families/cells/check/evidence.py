@@ -12,11 +12,11 @@ from ...._support import Array, whole
 from ....errors import InputError
 from ....model.plant import Plant
 from ....proofs.arrays import from_json
-from ....proofs.claim import BetweenSteps, Claim, Proof, Table, Unproved
-from ....proofs.sensor import reading_error
+from ....proofs.claim import BetweenSteps, Box, Claim, Evidence, Proof, Table, Unproved
+from ....proofs.sensor import lift_rounding, reading_error
 from ..accept import CellFilter
 from .flow import Flow, flow_of
-from .lookup import safe_cells, summed_area
+from .lookup import SLACK, safe_cells, summed_area
 from .plans import (
     ASTRAY,
     FOR_EVER,
@@ -43,7 +43,7 @@ _FAILURES = {
 
 
 @dataclass(eq=False)
-class CellEvidence(FrozenData):
+class CellEvidence(FrozenData, Evidence):
     """A plan for each live cell, in the order of the grid: hold the secure inputs `inputs[choice]` for `hold` steps.
 
     A hold may be `FOR_EVER`. Tubes are enclosed in `substeps` parts a step. `error` bounds that of a reading.
@@ -59,6 +59,7 @@ class CellEvidence(FrozenData):
     shape_type: ClassVar[type] = Cells
     between_steps: ClassVar[BetweenSteps] = "safe"
     first_version: ClassVar[int] = 2
+    any_turn: ClassVar[bool] = True
     _dtypes: ClassVar = {"choice": np.uint8, "hold": np.uint16}
 
     @classmethod
@@ -80,7 +81,8 @@ class CellEvidence(FrozenData):
         """Lemma 27."""
         plant = claim.plant
         axes, plans = self._laid_out(claim)
-        if not (reading_error(plant, claim.bound, grid_hull(axes)) <= self.error).all():
+        error = reading_error(plant, claim.bound, grid_hull(axes)) + lift_rounding(plant)
+        if not (error <= self.error + SLACK / 2 * axes["width"]).all():  # lookups leave that much unused (Lemma 24)
             raise Unproved("the plans allow for less error than the sensor has")
         safe = safe_cells(axes, plant.safe_set.surfaces)
         stopped = plans.hold == FOR_EVER
@@ -92,6 +94,14 @@ class CellEvidence(FrozenData):
         if claim.region.log_volume == -np.inf:
             raise Unproved("no state has all of its readings in the cells", boxes=boxes)
         return Proof(self, f"by the plans of {len(self.hold)} cells", boxes)
+
+    def hull(self, claim: Claim) -> Box:
+        """Lemma 27."""
+        return grid_hull(cast(Cells, claim.shape).axes(claim.plant, self.error))
+
+    def entry_level(self, claim: Claim, error: Array) -> float:
+        """Lemma 28."""
+        return np.inf
 
     def filter(self, claim: Claim, limits: Array, bound: Array) -> CellFilter:
         """Lemma 28."""

@@ -9,7 +9,7 @@ from ...._support import Array
 from ....algebra import expr as e
 from ....algebra.enclosure import Enclosure
 from ....model.plant import Plant
-from ....proofs.sensor import Box
+from ....proofs.claim import Box
 from .flow import Flow, advance, new_workspace, rates_of
 from .lookup import SAFE_MARGIN, cell_box, covering_span, is_clear, new_terms, reading_span
 

@@ -13,13 +13,13 @@ from ....errors import InputError
 from ....model.plant import Plant
 from ....model.sets import StateSet
 from ....proofs.arrays import from_json
-from ....proofs.claim import Table
+from ....proofs.claim import Shape, Table
 from .lookup import AXIS, FARTHEST, LONGEST_AXIS, MOST_CELLS, MOST_STATES
 from .region import CellRegion
 
 
 @dataclass(eq=False)
-class Cells(FrozenData):
+class Cells(FrozenData, Shape):
     """The box from `low` to `high`, cut into equal cells. Those that are `live` are the readings that have a plan."""
 
     low: Array
@@ -56,8 +56,9 @@ class Cells(FrozenData):
         """The first reading of an episode is never late, so only the measurement error counts (Lemma 27)."""
         return CellRegion(self.axes(plant, plant.measurement_error), self.live, plant)
 
-    def barrier(self, region: StateSet, states: Array) -> Array:
-        return region.level(states)
+    def level_change(self, region: StateSet, error: Array) -> float:
+        """The set is already that of the states whose every reading is in a live cell."""
+        return 0.0
 
     def family(self, region: StateSet) -> str:
         return "cells"

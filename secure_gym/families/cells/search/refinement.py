@@ -12,8 +12,8 @@ from ....certificate import Certificate
 from ....checker import check
 from ....errors import InputError
 from ....model.plant import Plant
-from ....proofs.claim import Claim, Unproved
-from ....proofs.sensor import Box, reading_error
+from ....proofs.claim import Box, Claim, Unproved
+from ....proofs.sensor import reading_error
 from ....proofs.submission import Submission
 from ...strategy import Strategy, log_volume
 from ..check.evidence import CellEvidence

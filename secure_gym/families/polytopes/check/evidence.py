@@ -15,11 +15,12 @@ from ....model.polytope import Faces, Polytope
 from ....model.sets import StateSet
 from ....proofs.arrays import from_json
 from ....proofs.balls import UP, is_frame, lengths
-from ....proofs.claim import BetweenSteps, Claim, Proof, Table, Unproved
+from ....proofs.claim import BetweenSteps, Box, Claim, Evidence, Proof, Shape, Table, Unproved
+from ....proofs.containment import within_pi
 from ..accept import PolytopeFilter
 from .backup import MAX_OCTAVES, BackupLaw, ClosedLoop, Response, constraints
 from .sampled import LinearModel, Sampled, frozen_states
-from .support import flat_excess, round_excess, unkept_limit, with_rounding
+from .support import flat_excess, physical_box, round_excess, unkept_limit, with_rounding
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -27,17 +28,20 @@ if TYPE_CHECKING:
 MAX_PIECES = 1024
 MAX_NUMBERS = 10**8  # in the faces that the law requires, which bounds the check's memory and time
 _MAX_HALVINGS = 62
+_LEVEL_ROUNDING = 1e-9  # of a level, which is about 1 in size
 _BOX_RANGE = 1e30  # with every side of the box between this and its inverse, underflow in ξ is harmless (Lemma 22)
 
 
-class PolytopeShape(Polytope):
+class PolytopeShape(Polytope, Shape):
     """See `Shape`. It is its own geometry."""
 
     def region(self, plant: Plant) -> Polytope:
         return self
 
-    def barrier(self, region: StateSet, states: Array) -> Array:
-        return region.level(states)
+    def level_change(self, region: StateSet, error: Array) -> float:
+        """The gauge is convex and positively homogeneous (Lemma 29)."""
+        steps = np.diag(error / self.scale)
+        return float(np.maximum(self.gauge(steps), self.gauge(-steps)).sum() + _LEVEL_ROUNDING) if error.any() else 0.0
 
     def family(self, region: StateSet) -> str:
         return "polytope"
@@ -97,7 +101,7 @@ class Implications(FrozenData):
 
 
 @dataclass(eq=False)
-class PolytopeEvidence(FrozenData):
+class PolytopeEvidence(FrozenData, Evidence):
     """A `model` and a `law`. Octave j has 2^splits[j] knots, and after the last one |η| is at most `tail`."""
 
     model: LinearModel
@@ -205,6 +209,10 @@ class PolytopeEvidence(FrozenData):
         )
         if not all((excess <= 0).all() for excess in excesses):
             raise Unproved("the set could not be shown to keep a face that the law requires")
+
+    def hull(self, claim: Claim) -> Box:
+        """Lemma 23."""
+        return within_pi(claim.plant, physical_box(self.model.envelope))
 
     def filter(self, claim: Claim, limits: Array, bound: Array) -> PolytopeFilter:
         assert isinstance(claim.shape, PolytopeShape)

@@ -28,7 +28,7 @@ from ....proofs.balls import UP, Ball, lengths, spectral_norms
 from ....proofs.claim import Unproved
 from ....proofs.hold import Reach, ZeroOrderHold
 from ....proofs.remainder import remainder
-from ....proofs.sensor import reading_error
+from ....proofs.sensor import lift_rounding, reading_error
 from .support import Support, physical_box
 
 PUSH_BULGE = 0.4  # above 2/√27, the share of a piece's push by which it may run ahead of its chord
@@ -138,7 +138,7 @@ class Sampled:
         self.input_rounding = 8 * EPS * (2 + (np.abs(model.offset) + np.abs(plant.trim)) / plant.reach)[secure]
         box = physical_box(envelope)
         rounding = 2 * (plant.n + 4) * EPS * self.support.extent
-        self.sensor_error = (reading_error(plant, bound, box) / scale + rounding) * UP
+        self.sensor_error = ((reading_error(plant, bound, box) + lift_rounding(plant)) / scale + rounding) * UP
 
         A = Ball.of(model.A) * (scale / scale[:, None])
         B = Ball.of(model.B) * (plant.reach / scale[:, None])

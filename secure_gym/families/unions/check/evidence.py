@@ -10,25 +10,18 @@ import numpy as np
 
 from ...._frozen import Immutable, frozen
 from ...._support import Array, choice
-from ....algebra.enclosure import Enclosure
-from ....algebra.interval import EPS
 from ....errors import InputError
 from ....model.plant import Plant
 from ....model.sets import StateSet
 from ....proofs import record
 from ....proofs.arrays import from_json
-from ....proofs.balls import UP
-from ....proofs.claim import BetweenSteps, Claim, Evidence, Proof, Shape, Table, Unproved
-from ....proofs.sensor import Box, nominal_attack, reading_error
+from ....proofs.chart import chart_of
+from ....proofs.claim import BetweenSteps, Box, Claim, Evidence, Proof, Shape, Table, Unproved
+from ....proofs.sensor import inner_box, longest_step, nominal_attack, reading_error
 from ....proofs.submission import Submission
-from ...cells.check.evidence import CellEvidence
-from ...cells.check.plans import grid_hull
-from ...cells.check.shape import Cells
-from ...polytopes.check.evidence import PolytopeEvidence
-from ...polytopes.check.support import physical_box
 from ...single import SINGLE
 from ..accept import Entry, Member, UnionFilter
-from .region import UnionRegion, level_change
+from .region import UnionRegion
 
 MOST_MEMBERS = 256
 
@@ -40,7 +33,7 @@ def _require_members(members: Sequence[object], kinds: Sequence[type]) -> None:
 
 
 @dataclass(eq=False)
-class UnionShape(Immutable):
+class UnionShape(Immutable, Shape):
     """See `Shape`."""
 
     members: tuple[Shape, ...]
@@ -51,7 +44,7 @@ class UnionShape(Immutable):
         self._seal()
 
     def region(self, plant: Plant) -> UnionRegion:
-        return UnionRegion([member.region(plant) for member in self.members], plant)
+        return UnionRegion(self.members, plant)
 
     def barrier(self, region: StateSet, states: Array) -> Array:
         level = region.level(states)
@@ -67,7 +60,7 @@ class UnionShape(Immutable):
 
 
 @dataclass(eq=False)
-class UnionEvidence(Immutable):
+class UnionEvidence(Immutable, Evidence):
     """The evidence of each member, and in a row of `bounds` the attack bound that it proves."""
 
     members: tuple[Evidence, ...]
@@ -77,6 +70,7 @@ class UnionEvidence(Immutable):
     shape_type: ClassVar[type] = UnionShape
     between_steps: ClassVar[BetweenSteps] = "safe"
     first_version: ClassVar[int] = 2
+    any_turn: ClassVar[bool] = True  # each member lifts to its own chart
 
     def __post_init__(self) -> None:
         self.members = tuple(self.members)
@@ -107,29 +101,41 @@ class UnionEvidence(Immutable):
         for number, (own, evidence) in enumerate(zip(self._claims(claim), self.members), 1):
             try:
                 proof = _checked(own, evidence, budget - boxes)
+                chart_of(own, proof.evidence)
             except Unproved as failure:
                 raise Unproved(f"member {number}: {failure}", failure.suspect, boxes + failure.boxes) from None
             proved.append(proof.evidence)
             boxes += proof.boxes
-        self._entries(claim)
+        evidence = UnionEvidence(tuple(proved), self.bounds)
+        evidence._entries(claim)
         if not claim.region.level(claim.region.centre) <= 0:
             raise Unproved("the sensor's error is too large to tell which member holds the state", boxes=boxes)
-        return Proof(UnionEvidence(tuple(proved), self.bounds), f"by the proofs of its {len(proved)} members", boxes)
+        return Proof(evidence, f"by the proofs of its {len(proved)} members", boxes)
+
+    def hull(self, claim: Claim) -> Box:
+        """Lemma 29."""
+        return _around([evidence.hull(own) for own, evidence in zip(self._claims(claim), self.members)])
+
+    def entry_level(self, claim: Claim, error: Array) -> float:
+        """A member takes charge only of a state that is sure to be in its set (Lemma 29)."""
+        return np.inf
 
     def filter(self, claim: Claim, limits: Array, bound: Array) -> UnionFilter:
         """Lemma 29."""
         if claim.plant.delay and (bound != claim.bound).any():
             raise Unproved("the error of a late reading is known only for the proved bound")
         members = []
-        for own, evidence, entries in zip(self._claims(claim), self.members, self._entries(claim)):
+        for own, evidence, entry in zip(self._claims(claim), self.members, self._entries(claim)):
             try:
-                members.append(Member(evidence.filter(own, limits, np.maximum(bound, own.bound)), own.region, *entries))
+                test = evidence.filter(own, limits, np.maximum(bound, own.bound))
             except Unproved:
-                if (bound <= claim.bound).all():  # beyond it, the other members may still have a test
+                if (bound <= claim.bound).all():
                     raise
-        if not members:
-            raise Unproved("no member has a test for this bound")
-        return UnionFilter(claim.plant, members, limits)
+                # It never takes charge. It keeps its place, so that the memory means the same for every bound.
+                test = evidence.filter(own, limits, own.bound)
+                entry = Entry(np.full_like(entry.boxes, np.nan), np.full(2, -np.inf))
+            members.append(Member(test, own.region, chart_of(own, evidence), entry))
+        return UnionFilter(members, limits)
 
     def _claims(self, claim: Claim) -> list[Claim]:
         """What each member must prove (Lemma 29)."""
@@ -141,66 +147,43 @@ class UnionEvidence(Immutable):
             raise Unproved("each member needs evidence of its own family")
         if self.bounds.shape != (len(self.members), len(claim.bound)) or not (self.bounds >= claim.bound).all():
             raise Unproved("each member must be proved for the union's bound or a larger one")
-        if plant.perfect_sensor is not plant and not all(map(_allows_for_sensor, self.members)):
-            raise Unproved("with a measurement error or a delay, only polytopes and cells can be joined")
         if plant.delay and any(
             (nominal_attack(plant, b) != nominal_attack(plant, claim.bound)).any() for b in self.bounds
         ):
             raise Unproved("with a delay, the attack's range must have the same middle for every member")
-        return [Claim(plant, member, bound) for member, bound in zip(shape.members, self.bounds)]
+        claims = [Claim(plant, member, bound) for member, bound in zip(shape.members, self.bounds)]
+        for own in claims if plant.perfect_sensor is not plant else ():
+            if own.shape.level_change(own.region, plant.scale) == np.inf:
+                family = own.shape.family(own.region)
+                raise Unproved(f'with a measurement error or a delay, a set of the kind "{family}" cannot be joined')
+        return claims
 
-    def _entries(self, claim: Claim) -> list[tuple[Entry, Entry]]:
-        """Where each member may take charge, at the first step and at later ones (Lemma 29)."""
+    def _entries(self, claim: Claim) -> list[Entry]:
+        """Where each member may take charge (Lemma 29)."""
         plant = claim.plant
         claims = self._claims(claim)
-        hulls = np.array([_hull(own, evidence) for own, evidence in zip(claims, self.members)])
-        error = plant.measurement_error
-        past = np.zeros(plant.n)  # how far the states of the last `delay` steps can be from the reading
+        hulls = [evidence.hull(own) for own, evidence in zip(claims, self.members)]
+        error = reading_error(plant, claim.bound, _around(hulls))
+        past = np.zeros(plant.n)  # how far the states of the last `delay` steps can be from the estimate
         if plant.delay:
-            everywhere = hulls[:, 0].min(axis=0), hulls[:, 1].max(axis=0)
-            error = reading_error(plant, claim.bound, everywhere)
-            past = (error + plant.delay * _longest_step(plant, claim.bound, everywhere)) * UP
-            past += 4 * EPS * np.abs(everywhere).max(axis=0)
-        entries = []
-        for own, (low, high) in zip(claims, hulls):
-            turns = np.isin(np.arange(plant.n), plant.periodic) & (low <= -np.pi) & (high >= np.pi)
-            low = np.where(turns, -np.inf, low)
-            high = np.where(turns, np.inf, high)
-            first = Entry(low, high, _entry_level(own, plant.measurement_error))
-            entries.append((first, Entry(low + past, high - past, _entry_level(own, error))))
-        return entries
+            past = error + plant.delay * longest_step(plant, claim.bound, _around(hulls))
+        return [
+            Entry(
+                np.array([inner_box(plant, hull, margin) for margin in (np.zeros(plant.n), past)]),
+                np.array([evidence.entry_level(own, wrong) for wrong in (plant.measurement_error, error)]),
+            )
+            for own, evidence, hull in zip(claims, self.members, hulls)
+        ]
+
+
+def _around(boxes: Sequence[Box]) -> Box:
+    return np.min([low for low, _ in boxes], axis=0), np.max([high for _, high in boxes], axis=0)
 
 
 def _checked(claim: Claim, evidence: Evidence, budget: int) -> Proof:
     """A member that was proved on its own is not proved again."""
     on_record = record.holds(Submission(claim, evidence).digest())
     return Proof(evidence, "on record") if on_record else evidence.check(claim, budget)
-
-
-def _allows_for_sensor(evidence: Evidence) -> bool:
-    return isinstance(evidence, PolytopeEvidence | CellEvidence)
-
-
-def _hull(claim: Claim, evidence: Evidence) -> Box:
-    """The box over which a member bounds the error of a late reading, and which it keeps the state in (Lemma 29)."""
-    if isinstance(evidence, PolytopeEvidence):
-        return physical_box(evidence.model.envelope)
-    if isinstance(evidence, CellEvidence) and isinstance(claim.shape, Cells):
-        return grid_hull(claim.shape.axes(claim.plant, evidence.error))
-    return np.full(claim.plant.n, -np.inf), np.full(claim.plant.n, np.inf)
-
-
-def _entry_level(claim: Claim, error: Array) -> float:
-    """At or below this level of a reading, the state is in the member's set. Cells test that themselves (Lemma 29)."""
-    return np.inf if isinstance(claim.shape, Cells) else -level_change(claim.region, error)
-
-
-def _longest_step(plant: Plant, bound: Array, hull: Box) -> Array:
-    """How far each state can move in a step, while it stays in the hull (Lemma 29)."""
-    speed = np.abs(Enclosure(plant.field, plant.n + plant.m)(*np.c_[hull, plant.input_box(bound)])).max(axis=0)
-    if not np.isfinite(speed).all():
-        raise Unproved("the dynamics may be undefined between the members")
-    return (plant.dt * speed + plant.disturbance_box * (1.0 if plant.discrete else plant.dt)) * UP
 
 
 def joined(parts: Sequence[tuple[Claim, Evidence]]) -> tuple[Claim, UnionEvidence]:

@@ -13,27 +13,11 @@ from ...._support import Array
 from ....model.draws import PIECE, edge_states, uniform, walk_to_edge
 from ....model.geometry import directions, even_points
 from ....model.plant import Plant
-from ....model.polytope import Polytope
-from ....model.sets import StateSet
-from ...cells.check.region import CellRegion
+from ....proofs.claim import Shape
 
 _BOX_SAMPLES = 2**15
 _ENOUGH_HITS = 400  # for a volume within about 5%
 _MEMBER_SAMPLES = 2**11
-_ROUNDING = 1e-9  # of a polytope's level, which is about 1 in size
-
-
-def level_change(region: StateSet, error: Array) -> float:
-    """The most by which a member's level can differ between two states within `error` of each other (Lemma 29).
-
-    For cells it is given as 0, since their own set and test allow for the error.
-    """
-    if isinstance(region, CellRegion) or not error.any():
-        return 0.0
-    if not isinstance(region, Polytope):
-        return np.inf
-    steps = np.diag(error / region.scale)
-    return float(np.maximum(region.gauge(steps), region.gauge(-steps)).sum() + _ROUNDING)
 
 
 class UnionRegion(Immutable):
@@ -41,10 +25,12 @@ class UnionRegion(Immutable):
 
     volume_is_exact = False
 
-    def __init__(self, members: Sequence[StateSet], plant: Plant) -> None:
-        self.members = tuple(members)
+    def __init__(self, shapes: Sequence[Shape], plant: Plant) -> None:
+        self.members = tuple(shape.region(plant) for shape in shapes)
         self._plant = plant
-        self._margins = [2 * level_change(member, plant.measurement_error) for member in members]
+        self._margins = [
+            2 * shape.level_change(own, plant.measurement_error) for shape, own in zip(shapes, self.members)
+        ]
         self.n = plant.n
         self.frame = frozen(np.diag(plant.box[1] - plant.box[0]) / 2)
         self._seal()
