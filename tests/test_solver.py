@@ -10,7 +10,7 @@ from secure_gym.algebra.rows import minimax
 from secure_gym.families.barriers.search.inequalities import Outcome, Score, Stage
 from secure_gym.families.barriers.search.lmi import best_rate
 from secure_gym.solvers import back_ends as reference
-from secure_gym.solvers.projection import project, workspace
+from secure_gym.solvers.projection import _by_tangents, project, workspace
 from secure_gym.solvers.semidefinite import Cone, Floor, Program
 
 
@@ -62,6 +62,21 @@ def test_it_agrees_with_qpsolvers(problem):
     theirs = next(answer for answer in answers if np.isfinite(answer).all())
     assert np.linalg.norm(ours - target) <= np.linalg.norm(inside - target) + 1e-6
     np.testing.assert_allclose(ours, theirs, atol=1e-4)
+
+
+@numba.njit
+def by_tangents(work, rows, size, lo, hi, target):
+    answer = np.empty(len(target))
+    return _by_tangents(rows, size, 0.0, lo, hi, target, answer, work[:, :, : len(target)]), answer
+
+
+@given(problems())
+def test_the_active_set_method_needs_no_help_from_newtons(problem):
+    rows, lo, hi, target, _ = problem
+    size = np.abs(rows[:, 1:]).sum(axis=1) + 1e-150
+    found, ours = by_tangents(workspace(len(rows), len(target) + 1), rows, size, lo, hi, target)
+    assert found
+    np.testing.assert_allclose(ours, compiled(rows, lo, hi, target)[1], atol=1e-4)
 
 
 @given(problems())

@@ -1,7 +1,7 @@
 """The nearest point of a box at which every row (see `rows`) is at most `level`.
 
-One input has a closed form. Otherwise Newton's method on the dual usually ends in a few steps, and an
-interior-point method takes over on degenerate problems. Callers recheck the answer.
+One input has a closed form. Otherwise Newton's method on the dual usually ends in a few steps, since it meets the
+inputs' limits by clipping. On degenerate problems `active_set` takes over. Callers recheck the answer.
 """
 
 import numpy as np
@@ -10,21 +10,15 @@ from .._compile.jit import helper, shared
 from .._compile.simd import clip, larger, select, smaller
 from .._support import Array
 from ..algebra.rows import height, slope
+from .active_set import LAYERS, NORMALS, enforce
 
 # Rows are scaled by the sum of their coefficients' magnitudes before any tolerance applies.
 _SMALLEST_SIZE = 1e-150  # of a row that no input enters; its square does not underflow
 _OPTIMAL = 1e-11
-_FEASIBLE = 1e-9
 _NEWTON_ITERATIONS = 30
 _DUAL_RIDGE = 1e-13  # keeps dependent rows solvable
-_INTERIOR_ITERATIONS = 120
-_PRIMAL_RIDGE = 1e-14
-_SMALL_GAP = 1e-13
-_SMALLEST_AIM = 2e-14
-_DIVERGED_GAP = 1e14  # the multipliers grow without end when no point is feasible
-_FAR_INSIDE = 1e9
-_TO_THE_BOUNDARY = 0.98  # the share of the way to zero that a slack or a multiplier may go in a step
-_MATRIX = 8  # the rows of the workspace before this one hold vectors
+_TANGENTS_PER_INPUT = 100  # a few are usual, but a thin set between curved rows takes many
+_VECTORS = 5  # of Newton's method
 
 
 def workspace(count: int, m: int) -> Array | None:
@@ -32,7 +26,7 @@ def workspace(count: int, m: int) -> Array | None:
 
     One input needs none. Numba then compiles only the closed form, which saves several seconds.
     """
-    return np.empty((_MATRIX + m + 1, count + 2 * m + 2)) if m > 1 else None
+    return np.empty((LAYERS + 1, max(m + 2, _VECTORS), max(count, m + 1))) if m > 1 else None
 
 
 @shared
@@ -40,7 +34,13 @@ def project(rows: Array, level: float, lo: Array, hi: Array, target: Array, u: A
     """Write the answer to `u`; False if none was found. `target` lies in the box."""
     if work is None:
         return _on_a_line(rows, level, lo[0], hi[0], target[0], u)
-    return _dual_newton(rows, level, lo, hi, target, u, work) or _interior(rows, level, lo, hi, target, u, work)
+    size = work[LAYERS, 0]
+    for k in range(len(rows)):
+        size[k] = _SMALLEST_SIZE
+        for j in range(1, rows.shape[1]):
+            size[k] += abs(rows[k, j])
+    problem = rows, size, level, lo, hi, target
+    return _dual_newton(*problem, u, work) or _by_tangents(*problem, u, work[:, :, : len(u)])
 
 
 @shared
@@ -78,25 +78,17 @@ def _solve(matrix: Array, size: int, right: Array) -> None:
 
 
 @helper
-def _sizes(rows: Array, out: Array) -> None:
-    for k in range(len(rows)):
-        out[k] = _SMALLEST_SIZE
-        for j in range(1, rows.shape[1]):
-            out[k] += abs(rows[k, j])
-
-
-@helper
-def _dual_newton(rows: Array, level: float, lo: Array, hi: Array, target: Array, u: Array, work: Array) -> bool:
+def _dual_newton(
+    rows: Array, size: Array, level: float, lo: Array, hi: Array, target: Array, u: Array, work: Array
+) -> bool:
     """Returns True only at a point that meets the optimality conditions."""
     m, count = len(u), len(rows)
-    multiplier = work[0]
-    size = work[1]
-    excess = work[2]
-    compliance = work[3]  # how far each input moves per unit of its multipliers' pull; 0 at a limit
-    step = work[4]
-    active = work[5]
-    gram = work[_MATRIX:]
-    _sizes(rows, size)
+    multiplier = work[0, 0]
+    excess = work[0, 1]
+    compliance = work[0, 2]  # how far each input moves per unit of its multipliers' pull; 0 at a limit
+    step = work[0, 3]
+    active = work[0, 4]
+    gram = work[1]
     for k in range(count):
         multiplier[k] = 0.0
     for _ in range(_NEWTON_ITERATIONS):
@@ -150,78 +142,38 @@ def _dual_newton(rows: Array, level: float, lo: Array, hi: Array, target: Array,
 
 
 @helper
-def _normal(rows: Array, size: Array, i: int, j: int, u: Array) -> float:
-    """Gradient of constraint i: the scaled rows, then the upper and lower limits."""
-    if i < len(rows):
-        return slope(rows, i, j, u) / size[i]
-    return 1.0 if i - len(rows) == j else -1.0 if i - len(rows) - len(u) == j else 0.0
-
-
-@helper
-def _interior(rows: Array, level: float, lo: Array, hi: Array, target: Array, u: Array, work: Array) -> bool:
-    """A primal-dual method that needs no feasible start."""
+def _by_tangents(
+    rows: Array, size: Array, level: float, lo: Array, hi: Array, target: Array, u: Array, work: Array
+) -> bool:
+    """Enforce the tangent of whichever row or limit is broken most, until none is."""
     m, count = len(u), len(rows)
-    total = count + 2 * m
-    multiplier = work[0]
-    size = work[1]
-    slack = work[2]
-    residual = work[3]
-    step = work[4]
-    slack_step = work[5]
-    multiplier_step = work[6]
-    hessian = work[_MATRIX:]
-    _sizes(rows, size)
     for j in range(m):
         u[j] = target[j]
-    length = 0.0
-    for iteration in range(_INTERIOR_ITERATIONS):
-        gap = 0.0
-        error = 0.0
-        for i in range(total):
-            if i < count:
-                value = max((height(rows, i, u) - level) / size[i], -_FAR_INSIDE)
-            else:
-                value = u[i - count] - hi[i - count] if i < count + m else lo[i - count - m] - u[i - count - m]
-            if iteration == 0:
-                slack[i] = max(-value, 1.0)
-                multiplier[i] = 1 / slack[i]
-            residual[i] = value + slack[i]
-            gap += multiplier[i] * slack[i] / total
-            error = max(error, value)
-        if not gap < _DIVERGED_GAP:
-            return False
-        if gap < _SMALL_GAP and error < _OPTIMAL:
-            break
-        aim = max(gap * max((1 - length) ** 2, 0.1) * 0.5, _SMALLEST_AIM)  # a short step asks for more centring
-        for j in range(m):
-            step[j] = target[j] - u[j]
-            for b in range(m):
-                hessian[j, b] = 1.0 if j == b else 0.0
-            for i in range(total):
-                along = _normal(rows, size, i, j, u)
-                if i < count:
-                    hessian[j, j] += 2 * multiplier[i] * rows[i, 1 + m + j] / size[i]
-                if along != 0:
-                    step[j] -= along * (aim + multiplier[i] * residual[i]) / slack[i]
-                    for b in range(m):
-                        hessian[j, b] += multiplier[i] / slack[i] * along * _normal(rows, size, i, b, u)
-            hessian[j, j] *= 1 + _PRIMAL_RIDGE
-        _solve(hessian, m, step)
-        length = 1.0
-        for i in range(total):
-            slack_step[i] = -residual[i]
+    active = 0
+    for _ in range(_TANGENTS_PER_INPUT * m):
+        worst, excess = -1, _OPTIMAL
+        for k in range(count + m):
+            i = k - count
+            value = (height(rows, k, u) - level) / size[k] if i < 0 else max(u[i] - hi[i], lo[i] - u[i])
+            if np.isnan(value):
+                return False
+            if value > excess:
+                worst, excess = k, value
+        if worst < 0:
             for j in range(m):
-                slack_step[i] -= _normal(rows, size, i, j, u) * step[j]
-            multiplier_step[i] = (aim - multiplier[i] * (slack[i] + slack_step[i])) / slack[i]
-            if slack_step[i] < 0:
-                length = min(length, -_TO_THE_BOUNDARY * slack[i] / slack_step[i])
-            if multiplier_step[i] < 0:
-                length = min(length, -_TO_THE_BOUNDARY * multiplier[i] / multiplier_step[i])
-        for i in range(total):
-            slack[i] += length * slack_step[i]
-            multiplier[i] += length * multiplier_step[i]
+                u[j] = clip(u[j], lo[j], hi[j])
+            return True
+        normal = work[NORMALS, active]
+        square = 0.0
         for j in range(m):
-            u[j] += length * step[j]
-    for j in range(m):
-        u[j] = min(max(u[j], lo[j]), hi[j])
-    return error < _FEASIBLE
+            if worst < count:
+                normal[j] = slope(rows, worst, j, u) / size[worst]
+            else:
+                normal[j] = np.sign(u[j] - hi[j]) if j == worst - count else 0.0
+            square += normal[j] ** 2
+        for j in range(m):
+            normal[j] /= np.sqrt(square)
+        active = enforce(u, excess / np.sqrt(square), work, active)
+        if active < 0:  # the rows lie above their tangents, so they cannot hold either
+            break
+    return False
