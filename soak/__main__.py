@@ -2,7 +2,6 @@
 
 import argparse
 import functools
-import logging
 import multiprocessing
 import os
 import sys
@@ -11,17 +10,12 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 
 from . import report
-from .case import Case, Settings, run_case
+from .case import Case, Settings, quieten, run_case
 from .families import FAMILIES
 from .features import FEATURES
 from .uses import BETWEEN_STEPS, ON_CALLS, ON_CERTIFICATES
 
 _LEAST_JUDGED = 0.25  # of the plants
-
-
-def _quieten() -> None:
-    """Many searches meet their time limit, and each would say so."""
-    logging.getLogger("secure_gym").setLevel(logging.ERROR)
 
 
 def _cases(options: argparse.Namespace) -> Iterator[Case]:
@@ -30,7 +24,7 @@ def _cases(options: argparse.Namespace) -> Iterator[Case]:
     if options.workers == 1:
         yield from map(run, seeds)
         return
-    with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn"), _quieten) as pool:
+    with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn"), quieten) as pool:
         yield from pool.map(run, seeds)
 
 
@@ -71,7 +65,7 @@ def main(words: Sequence[str] | None = None) -> int:
 
 
 if __name__ == "__main__":
-    _quieten()
+    quieten()
     with tempfile.TemporaryDirectory() as cache:
         os.environ["SECURE_GYM_CACHE"] = cache  # so that no claim is taken from the user's record, or added to it
         sys.exit(main())

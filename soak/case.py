@@ -1,5 +1,6 @@
 """One seed: draw a plant, have it certified, and put the certificate on trial."""
 
+import logging
 import time
 import warnings
 from collections.abc import Callable
@@ -58,6 +59,11 @@ class Case:
     findings: Findings = field(default_factory=Findings)
     hurried: bool = False
     cpu_seconds: float = 0.0
+
+
+def quieten() -> None:
+    """Many searches meet their time limit, and each would say so."""
+    logging.getLogger("secure_gym").setLevel(logging.ERROR)
 
 
 def draw_plant(seed: int, settings: Settings) -> tuple[str, Model, list[str]]:
