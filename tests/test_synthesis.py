@@ -338,6 +338,7 @@ def test_every_family_that_a_release_stored_can_be_asked_for():
     [
         ("-x + u + w", {"family": "cuts"}, "'cuts' was asked for, but the set proved is 'safe set'"),
         ("2*x + u + w", {"family": "cuts", "degree": 2}, "'cuts' was asked for, but the set proved is 'ellipsoid'"),
+        ("2*x + u + w", {"family": "polynomial", "prover": "matrix"}, "'polynomial' was asked for"),
         ("2*x + u + w", {"barrier": "x^2 - 0.01", "degree": 2}, "degree has no effect"),
     ],
 )

@@ -33,7 +33,7 @@ def _is_provable(plant: Plant, bound: Array) -> bool:
 def _changes(plant: Plant, bound: Array, restricted: bool) -> Iterator[tuple[str, Mapping[str, object], Array]]:
     """Each with its cause in words, its changed keys and its bound. The mildest come first."""
     if restricted:
-        yield "another family serves: a set was proved without `degree`, `family` and `prover`", {}, bound
+        yield "another family serves: a set was proved without `family` and its options", {}, bound
     for factor in () if plant.discrete else _SHORTER_STEPS:
         dt = plant.dt / factor
         yield f"dt = {plant.dt:g} is too long for it: a set was proved with dt = {dt:g}", {"dt": dt}, bound

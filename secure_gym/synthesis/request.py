@@ -70,10 +70,11 @@ class Request:
 
     def warn_of_another_family(self, found: Certificate) -> None:
         """A search may end with a simpler set than was asked for: the safe set itself, or the one it grows from."""
-        if self.family not in (None, found.family):
-            warnings.warn(
-                f"family: {self.family!r} was asked for, but the set proved is {found.family!r}", stacklevel=3
-            )
+        asked = self.family
+        if not asked and self.chosen and self.chosen.name in STRATEGIES[found.family].stands_in_for:
+            asked = self.chosen.name  # by an option, which then had no effect
+        if asked and asked != found.family:
+            warnings.warn(f"family: {asked!r} was asked for, but the set proved is {found.family!r}", stacklevel=3)
 
     @property
     def floor(self) -> float | None:
