@@ -244,12 +244,12 @@ def test_the_search_gives_up_where_cells_cannot_work():
 
 
 def test_at_the_soft_limit_the_coarse_set_is_returned(monkeypatch):
-    looks = []
+    coarse, looks = example_cells(), []
     monkeypatch.setattr(clock, "now", lambda: len(looks))
     with clock.reporting(lambda: looks.append(None)):
         cells.propose(car(), CAR_BOUND, effort=COARSE)
         with clock.soft_limit(len(looks) + 1):
-            assert cells.propose(car(), CAR_BOUND).digest() == example_cells().digest
+            assert cells.propose(car(), CAR_BOUND).digest() == coarse.digest
         with clock.soft_limit(0):
             assert cells.propose(car(), CAR_BOUND) is None
 
