@@ -56,6 +56,7 @@ nav:
       - Shields: shields.md
       - Lemmas: lemmas.md
       - Lemmas for cells and unions: lemmas-cells.md
+      - The gate: lemmas-gate.md
       - The paper: paper.md
   - Environments:
       - Ids and wrappers: environments.md

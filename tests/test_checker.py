@@ -14,6 +14,7 @@ import pytest
 
 import secure_gym
 from secure_gym import Certificate, CertificateError, Plant, load_certificate, verify
+from secure_gym._compile.jit import sources
 from secure_gym.checker import check
 from secure_gym.families.barriers.check.boxes import BarrierEvidence
 from secure_gym.families.barriers.search.shapes import read_barrier
@@ -21,7 +22,14 @@ from secure_gym.proofs.claim import Claim, Proof
 
 PACKAGE = Path(secure_gym.__file__).parent
 DOCS = Path(__file__).parents[1] / "docs"
-TRUSTED = ("proofs/*.py", "families/*/check/*.py", "families/*/accept.py", "certificate.py", "checker.py")
+TRUSTED = (
+    "proofs/*.py",
+    "families/*/check/*.py",
+    "families/*/accept.py",
+    "shields/gate.py",
+    "certificate.py",
+    "checker.py",
+)
 CHECKER = [path for pattern in TRUSTED for path in sorted(PACKAGE.glob(pattern))]
 PLUMBING = {
     "arrays.py",
@@ -106,8 +114,9 @@ def test_less_error_than_was_proved_is_covered():
 
 
 def stated_lemmas():
-    text = "".join(path.read_text(encoding="utf-8") for path in sorted(DOCS.glob("lemmas*.md"), reverse=True))
-    return [int(number) for number in re.findall(r"^#+ Lemma (\d+)", text, re.MULTILINE)]
+    pages = (path.read_text(encoding="utf-8") for path in DOCS.glob("lemmas*.md"))
+    by_page = sorted([int(number) for number in re.findall(r"^#+ Lemma (\d+)", text, re.MULTILINE)] for text in pages)
+    return [number for page in by_page for number in page]
 
 
 def test_lemmas_are_numbered_in_order_and_each_is_cited():
@@ -126,7 +135,21 @@ def test_every_file_of_mathematics_cites_its_lemmas(path):
     assert "Lemma" in text or not any(isinstance(node, ast.FunctionDef) for node in ast.walk(ast.parse(text)))
 
 
-def test_the_docs_state_the_checkers_size():
-    stated = re.search(r"about ([\d,]+) lines", (DOCS / "proofs.md").read_text(encoding="utf-8"))[1]
-    lines = sum(len(path.read_text(encoding="utf-8").splitlines()) for path in CHECKER)
-    assert int(stated.replace(",", "")) == pytest.approx(lines, rel=0.05)
+def imported_by_the_checker():
+    return {source for path in CHECKER for source in sources(path)}
+
+
+def test_the_docs_state_the_checkers_size_alone_and_with_its_imports():
+    stated = re.findall(r"about ([\d,]+) lines", (DOCS / "proofs.md").read_text(encoding="utf-8"))
+    for figure, files in zip(stated, (CHECKER, imported_by_the_checker()), strict=True):
+        lines = sum(len(path.read_text(encoding="utf-8").splitlines()) for path in files)
+        assert int(figure.replace(",", "")) == pytest.approx(lines, rel=0.05)
+
+
+def test_the_checker_imports_no_search_and_no_chooser():
+    def untrusted(files):
+        names = {part for path in files for part in path.relative_to(PACKAGE).with_suffix("").parts}
+        return names & {"choose", "choice", "choosers", "search", "solvers", "synthesis", "simulation"}
+
+    assert not untrusted(imported_by_the_checker())
+    assert {"choose", "solvers"} <= untrusted(sources(PACKAGE / "shields/certified.py"))

@@ -23,7 +23,7 @@ from ...strategy import BACK_OFF, Strategy
 from ..check.sampled import frozen_states
 from .assembly import Assembly
 from .design import Design, Setting
-from .limits import Cuts, convex_limits
+from .limits import Cuts, convex_limits, short_of_a_turn
 from .tuning import Rated, enlarge, lighten, rate, regulators
 
 
@@ -134,6 +134,7 @@ class Polytopes(Strategy):
         if limits is None or frozen_states(self.plant).all():
             self.failure = "no convex part of the safe set around the operating point was proved"
             return None
+        limits = short_of_a_turn(limits, self.plant, anchor[: self.plant.n], self.full_bound)
         first = self._first(Setting(self.plant, limits, anchor))
         if first is None:
             self.failure = "no regulator stabilises the sampled linear model"
