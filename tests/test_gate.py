@@ -129,9 +129,10 @@ def test_a_set_whose_ends_a_reading_cannot_tell_apart_is_refused(prover):
     assert "span a whole turn" in verdict(3.1, 0.1).reason
 
 
-def test_the_search_for_a_polytope_keeps_clear_of_a_whole_turn():
+def test_the_searches_keep_clear_of_a_whole_turn():
     plant = turning(["cos(heading) >= -2"], measurement_error=0.05)
     assert polytope_at(plant, [0], BOUND).volume_fraction > 0.9
+    assert secure_gym.synthesize(plant, BOUND, family="ellipsoid").volume_fraction > 0.9
     exact = polytope_at(plant.perfect_sensor, [0], BOUND)
     assert not check(Claim(plant, exact.candidate, [0]), exact.evidence)
 

@@ -1,5 +1,9 @@
 """What the families' choosers share. A chooser proposes inputs, and is not trusted: its filter tests each again."""
 
+from collections.abc import Callable
+from typing import Any
+
+import numba
 import numpy as np
 
 from .._support import Array
@@ -20,10 +24,20 @@ class Chooser:
     def __init__(self, test: Filter, solver: str = COMPILED) -> None:
         self._test = test
         self._solver = solver
+        self._compiled: Callable[..., None] | None = None
 
     def half_spaces(self, region: StateSet) -> Array:
         """Rows (h, c) such that h·x + c is at most the level of x in the filter's set. They save a union time."""
         return np.zeros((0, region.n + 1))
+
+    def _run(self, step: Any, *arguments: object) -> None:
+        """Call the family's one compiled step, whose arguments always have the same types: see `Filter.apply`.
+
+        Numba would work the types out on every call, which takes as long as a whole step for one episode.
+        """
+        if self._compiled is None:
+            self._compiled = step.compile(tuple(map(numba.typeof, arguments)))
+        self._compiled(*arguments)
 
     def _proposals(self, plant: Plant, states: Array, inputs: Array) -> Array:
         """What a qpsolvers back end makes of the test's rows, as (u - trim)/reach; no rows for our own solver."""

@@ -16,7 +16,8 @@ from .._support import Array
 from ..certificate import Certificate
 from ..checker import Verdict, check
 from ..model.plant import Plant
-from ..proofs.claim import Claim, Evidence, Unproved
+from ..proofs.claim import Box, Claim, Evidence, Unproved
+from ..proofs.sensor import reading_error
 from ..proofs.submission import Submission
 from ..solvers.bisection import bisect
 
@@ -29,6 +30,7 @@ _BISECTION_TIME = 0.5
 _RETRIES = 4  # of a proof whose set came out under the floor
 _CLIFF = math.log(2)  # a proof this far under the floor shows that the attack is at the edge of what is withstood
 _ABOVE_THE_FLOOR = 0.01  # in log volume, for the error of an estimate
+_TURN_MARGIN = 1.01  # times the error of an angle, which is kept free at each end of a turn
 
 
 def breakdowns() -> tuple[type[Exception], ...]:
@@ -40,6 +42,17 @@ def breakdowns() -> tuple[type[Exception], ...]:
 
 def log_volume(found: Certificate | Submission | None) -> float:
     return found.claim.region.log_volume if found else -math.inf
+
+
+def widest_half_ranges(plant: Plant, bound: Array, box: Box) -> Array:
+    """For a set within `box`, half the range that the checker allows an angle with a wrong reading; else infinite."""
+    widest = np.full(plant.n, np.inf)
+    if plant.perfect_sensor is not plant and len(plant.periodic):
+        error = plant.measurement_error
+        with contextlib.suppress(Unproved):
+            error = reading_error(plant, bound, box)
+        widest[plant.periodic] = np.maximum(np.pi - _TURN_MARGIN * error, np.pi / 2)[plant.periodic]
+    return widest
 
 
 class Strategy:

@@ -102,6 +102,8 @@ class Filter(Protocol):
     def apply(self, states: Array, inputs: Array, memory: Array, verdicts: Array, chooser: Any) -> None:
         """For each row, leave in `inputs` the command if it passes, else a proposal that passes, else the fallback.
 
+        The arrays are contiguous. `verdicts` holds uint8, and the others float64.
+
         Args:
             states: Estimates of the present states. They are finite, with angles in the chart. In a covered episode
                 they are within `sensor.reading_error` over the hull, plus `sensor.lift_rounding`, of the truth.

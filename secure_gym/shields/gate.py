@@ -120,8 +120,8 @@ class Gate:
         if lapsed:
             self._test.forget(own, (status >= OUTSIDE).nonzero()[0])
         if self._line:
-            return Memory(own, doubt, age + 1, self._line.pushed(past, inputs))
-        return Memory(own, doubt, age, past)
+            age, past = age + 1, self._line.pushed(past, inputs)
+        return tuple.__new__(Memory, (own, doubt, age, past))  # its own constructor takes twice as long
 
     def step_one(self, reading: Array, command: Array) -> int:
         """Unless it `remembers`: a step with less overhead, which overwrites the command and returns the status."""
@@ -178,12 +178,12 @@ class Gate:
         return highest
 
     def _in_stages(self, states: Array, commands: Array, own: Array | None, inputs: Array, status: Array) -> float:
-        if commands is inputs:
-            commands = commands.copy()
         lifted = np.empty(states.shape)
-        self._way_in(states, commands, lifted, inputs, status)
-        self._test.apply(lifted, inputs, lifted[:, :0] if own is None else own, status, self._chooser)
-        return self._way_out(states, commands, inputs, status)
+        chosen = np.empty(inputs.shape)
+        verdicts = np.empty(len(lifted), np.uint8)
+        self._way_in(states, commands, lifted, chosen, verdicts)
+        self._test.apply(lifted, chosen, np.empty((len(lifted), 0)) if own is None else own, verdicts, self._chooser)
+        return self._way_out(states, commands, chosen, verdicts, inputs, status)
 
     def _surely_covered(self, path: Sequence[Array], asked: Array) -> Array:
         """In the rows that are asked, whether the readings alone show what the proof assumes of a start (Lemma 30)."""
@@ -266,8 +266,10 @@ def _way_in(contract: _Contract, reading: Row, command: Row, state: Row, inputs:
     verdict[()] = FAILED  # until the filter says otherwise
 
 
-def _way_out(contract: _Contract, reading: Row, command: Row, inputs: Row, status: Row) -> Number:
-    outcome, applied = _release(contract, list(reading), list(command), list(inputs), status[()])
+def _way_out(
+    contract: _Contract, reading: Row, command: Row, chosen: Row, verdict: Row, inputs: Row, status: Row
+) -> Number:
+    outcome, applied = _release(contract, list(reading), _entries(contract, command, inputs), list(chosen), verdict[()])
     inputs.fill(applied)
     status[()] = outcome
     return outcome

@@ -23,7 +23,7 @@ class RowChooser(Chooser):
 
     def step(self, problem: Problem, states: Array, inputs: Array, verdicts: Array) -> None:
         work = workspace(self._test.row_shape[0], len(problem.secure))
-        _step(problem, self._proposals(self._test.plant, states, inputs), work, states, inputs, verdicts)
+        self._run(_step, problem, self._proposals(self._test.plant, states, inputs), work, states, inputs, verdicts)
 
 
 def _on_a_line(rows: Array, box: Array, v: Array) -> Number:

@@ -43,7 +43,7 @@ class CellChooser(Chooser):
         self._stencil = _stencil_for(low, high, reach, test.problem.plans.inputs)
 
     def step(self, problem: Problem, states: Array, inputs: Array, memory: Array, verdicts: Array) -> None:
-        _step(problem, self._stencil, states, inputs, memory, verdicts)
+        self._run(_step, problem, self._stencil, states, inputs, memory, verdicts)
 
 
 def _stencil_for(low: Array, high: Array, reach: Array, inputs: Array) -> Stencil:

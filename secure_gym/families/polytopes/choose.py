@@ -37,7 +37,7 @@ class PolytopeChooser(Chooser):
     _test: PolytopeFilter
 
     def step(self, problem: Problem, states: Array, inputs: Array, memory: Array, verdicts: Array) -> None:
-        _step(problem, self._proposals(self._test.plant, states, inputs), states, inputs, memory, verdicts)
+        self._run(_step, problem, self._proposals(self._test.plant, states, inputs), states, inputs, memory, verdicts)
 
     def half_spaces(self, region: StateSet) -> Array:
         polytope = self._test.polytope

@@ -89,14 +89,13 @@ class UnionFilter(Filter):
         """Put member k in charge where it may be, and does best so far (Lemma 29)."""
         test, region, _, entry = self.members[k]
         inputs, own, verdicts = self._answer(k, rows, step, chooser, stays)
+        if stays or entry.levels[0] == np.inf:
+            return _accept_if_better(k, test.limits, entry.boxes, stays, rows, own, inputs, verdicts, step)
         distance = _improvements(test.limits, entry.boxes, stays, rows, inputs, verdicts, step)
-        if not stays and entry.levels[0] < np.inf:
-            better = np.isfinite(distance).nonzero()[0]
-            if not len(better):
-                return
+        if len(better := np.isfinite(distance).nonzero()[0]):
             allowed = entry.levels[step.memory[rows[better], STARTED].astype(np.int64)]
             distance[better[~(region.level(step.states[rows[better]]) <= allowed)]] = np.inf
-        _accept(k, rows, own, inputs, verdicts, distance, step)
+            _accept(k, rows, own, inputs, verdicts, distance, step)
 
     def _last_resort(self, rows: Array, step: Step, chooser: Any) -> None:
         """Ask every member that the chooser may have missed. If none covers a row, the nearest steers back."""
@@ -171,3 +170,21 @@ def _accept(member: int, rows: Array, own: Array, inputs: Array, verdicts: Array
                 step.inputs[row, j] = inputs[k, j]
             for j in range(own.shape[1]):
                 step.memory[row, _OWN + j] = own[k, j]
+
+
+@kernel
+def _accept_if_better(
+    member: int,
+    limits: Array,
+    boxes: Array,
+    stays: bool,
+    rows: Array,
+    own: Array,
+    inputs: Array,
+    verdicts: Array,
+    step: Step,
+) -> None:
+    """Both in one call, where no level need be tested between them."""
+    _accept(
+        member, rows, own, inputs, verdicts, _improvements(limits, boxes, stays, rows, inputs, verdicts, step), step
+    )

@@ -21,6 +21,7 @@ from ....proofs.claim import Claim
 from ....proofs.remainder import curved_variables
 from ....proofs.sensor import reading_error
 from ....solvers.regulator import regulator, scaled_model
+from ...strategy import widest_half_ranges
 from ..check import matrix
 from ..check.ellipsoid import EllipsoidEvidence
 from ..check.rates import scaled_box
@@ -232,6 +233,9 @@ class EllipsoidSearch:
         for i in self.curved:
             if i < plant.n and not self.given:
                 limits.append(Limit(self.frame[[i]] / domain.half_widths[i], np.array([[_INSIDE_BOX]])))
+        widest = widest_half_ranges(plant, domain.bound, plant.box)
+        for i in () if self.given else np.flatnonzero(widest < np.pi):
+            limits.append(Limit(self.frame[[i]] / widest[i], np.ones((1, 1))))
         least, most = scaled_box(plant, low, high)
         return Task(
             step=matrix.EnclosedStep(plant, self.centre, self.frame, domain.bound, error, self.h),

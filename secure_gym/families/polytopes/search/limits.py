@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,15 +13,13 @@ from ....algebra.tape import Tape
 from ....model.plant import Plant
 from ....model.polytope import Faces, Polytope
 from ....model.region import directions, ray_exits
-from ....proofs.claim import Unproved
-from ....proofs.sensor import reading_error
+from ...strategy import widest_half_ranges
 from ..check.support import unkept_limit
 
 _MARGIN = 1e-8  # fraction by which a limit is tightened, so that the proof of containment has room for rounding
 _AROUND_AN_ELLIPSOID = 1 + 1e-6
 _BEYOND_THE_BOX = 1.01  # where the unused side of a half-space is put
 _FLAT_CURVATURE = 1e-12  # fraction of the largest curvature below which a quadratic counts as flat in a direction
-_TURN_MARGIN = 1.01  # times the error of an angle, which is kept free at each end of a turn
 _RAYS = 4000
 _MAX_CUTS = 48
 _CUT_MARGINS = (0.01, 0.04, 0.15, 0.5)  # fractions by which a tangent plane is moved inward, until it is proved
@@ -158,17 +155,9 @@ def _cut_off(limits: ConvexLimits, limit: Expr, centre: Array, margin: float) ->
 
 def short_of_a_turn(limits: ConvexLimits, plant: Plant, centre: Array, bound: Array) -> ConvexLimits:
     """Narrowed until no wrong reading of an angle can be of either end of its range, which the checker would refuse."""
-    if plant.perfect_sensor is plant or not len(plant.periodic):
-        return limits
-    error = plant.measurement_error
-    with contextlib.suppress(Unproved):
-        error = reading_error(plant, bound, (limits.low, limits.high))
-    room = np.maximum(np.pi - _TURN_MARGIN * error, np.pi / 2)
-    kept = np.minimum(2 * room / (limits.high - limits.low), 1.0)
-    cut = (1 - kept) * np.isin(np.arange(plant.n), plant.periodic)
-    return replace(
-        limits, low=limits.low + cut * (centre - limits.low), high=limits.high + cut * (centre - limits.high)
-    )
+    low, high = limits.low, limits.high
+    cut = 1 - np.minimum(2 * widest_half_ranges(plant, bound, (low, high)) / (high - low), 1.0)
+    return replace(limits, low=low + cut * (centre - low), high=high + cut * (centre - high))
 
 
 def convex_limits(plant: Plant, centre: Array, cuts: Cuts | None = None) -> ConvexLimits | None:
