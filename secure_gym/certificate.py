@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import functools
 import json
+import pickle
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -76,6 +78,8 @@ class Certificate(Immutable):
                 record.add(self._digest)
         except Unproved as failure:
             raise UnprovedError(f"the claim is undecided: {failure}") from failure
+        if candidate.backup is not None:
+            self._claim = replace(self._claim, shape=self._claim.shape.with_backup(candidate.backup, is_its_own=True))
         self._seal()
 
     @property
@@ -208,7 +212,11 @@ class Certificate(Immutable):
 
     def __reduce__(self) -> tuple[object, ...]:
         record.share(self._digest)  # so that a worker on this machine need not prove it again
-        return _from_text, (self._text,)
+        if self.candidate.backup is None:
+            return _from_text, (self._text,)
+        import cloudpickle
+
+        return _with_backup, (self._text, cloudpickle.dumps(self.candidate.backup))
 
     def __deepcopy__(self, memo: object) -> Certificate:
         return self
@@ -228,3 +236,8 @@ def certify(submission: Submission, budget: int = 10 * BUDGET) -> Certificate:
 @functools.lru_cache(maxsize=8)
 def _from_text(text: str) -> Certificate:
     return certify(read_submission(json.loads(text)))
+
+
+def _with_backup(text: str, pickled: bytes) -> Certificate:
+    claim, evidence = read_submission(json.loads(text))
+    return certify(Submission(replace(claim, shape=claim.shape.with_backup(pickle.loads(pickled), True)), evidence))

@@ -98,7 +98,7 @@ def _announce() -> None:
 class _Helper(CPUDispatcher):
     """Has IEEE semantics: no fast-math, and division by zero gives infinity."""
 
-    def __init__(self, function: Callable[..., Any], **options: bool) -> None:
+    def __init__(self, function: Callable[..., Any], **options: object) -> None:
         super().__init__(function, targetoptions={"nopython": True, "error_model": "numpy", **options})
 
     def get_call_template(self, args: Sequence[Any], kws: Any) -> Any:
@@ -160,17 +160,33 @@ def kernel(function: F) -> F:
     return cast(F, _Kernel(function, nogil=True))
 
 
-def helper(function: F, **extra: bool) -> F:
+def lean_kernel(function: F) -> F:
+    """A kernel that allocates nothing, and so needs no reference counts on its many arrays."""
+    return cast(F, _Kernel(function, nogil=True, _nrt=False, no_cfunc_wrapper=True))
+
+
+def helper(function: F, **extra: object) -> F:
     """A kernel that only other kernels call and that allocates nothing.
 
     Dropping reference counts on its array arguments saves more time than most helpers take.
     """
-    return cast(F, _Helper(function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **extra))
+    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(F, _Helper(function, **options | extra))
 
 
 def inlined(function: F) -> F:
     """A helper for inner loops, where passing its arrays would cost more than its work."""
     return helper(function, forceinline=True)
+
+
+def summing(function: F) -> F:
+    """An inlined helper that may add in any order and fuse products, for a sum whose rounding is bounded in any."""
+    return helper(function, forceinline=True, fastmath={"reassoc", "contract"})
+
+
+def calling_blas(function: F) -> F:
+    """A helper that keeps its reference counts, without which Numba refuses `np.dot`."""
+    return helper(function, _nrt=True)
 
 
 def shared(function: F) -> F:

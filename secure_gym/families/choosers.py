@@ -11,6 +11,8 @@ from .cells.choose import CellChooser
 from .choice import COMPILED, Chooser
 from .polytopes.accept import PolytopeFilter
 from .polytopes.choose import PolytopeChooser
+from .tubes.accept import TubeFilter
+from .tubes.choose import TubeChooser
 from .unions.accept import UnionFilter
 from .unions.choose import UnionChooser
 
@@ -18,6 +20,7 @@ CHOOSERS: dict[type[Filter], Callable[[Any, str], Chooser]] = {
     RowFilter: RowChooser,
     PolytopeFilter: PolytopeChooser,
     CellFilter: CellChooser,
+    TubeFilter: TubeChooser,
     UnionFilter: lambda test, _: UnionChooser(test, [chooser_for(member.filter) for member in test.members]),
 }
 

@@ -5,7 +5,9 @@ from .barriers.check.boxes import BarrierEvidence
 from .barriers.check.ellipsoid import EllipsoidEvidence
 from .cells.check.evidence import CellEvidence
 from .polytopes.check.evidence import PolytopeEvidence
+from .tubes.check.evidence import TubeEvidence
 
 SINGLE: dict[str, type[Evidence]] = {
-    family.prover: family for family in (BarrierEvidence, EllipsoidEvidence, PolytopeEvidence, CellEvidence)
+    family.prover: family
+    for family in (BarrierEvidence, EllipsoidEvidence, PolytopeEvidence, CellEvidence, TubeEvidence)
 }

@@ -38,7 +38,13 @@ class Unproved(Exception):
 
 
 class Shape(Protocol):
-    """An immutable description of a set of states, as it is stored."""
+    """An immutable description of a set of states, as it is stored.
+
+    Attributes:
+        backup: The user's own backup controller, if the set is that of its plans. No file can hold it.
+    """
+
+    backup: Callable[[Array], Array] | None = None
 
     def region(self, plant: Plant) -> StateSet:
         """The set's geometry: membership, edge, sampling and volume."""
@@ -60,6 +66,16 @@ class Shape(Protocol):
 
     def family(self, region: StateSet) -> str:
         """What a user would call this kind of set."""
+
+    def with_backup(self, backup: Callable[[Array], Array] | None, is_its_own: bool = False) -> Shape:
+        """The set with a user's controller put in. An `InputError` if it needs one and gets none, or the reverse."""
+        if backup is not None:
+            raise InputError("backup: this certificate was not made with one")
+        return self
+
+    def notes(self, region: StateSet) -> dict[str, str]:
+        """Further lines for `Certificate.describe`, by label."""
+        return {}
 
     def to_dict(self) -> dict[str, Any]:
         """The set's keys in a certificate file."""
@@ -158,7 +174,10 @@ class Evidence(Protocol):
         """Prove the claim, trusting nothing in this evidence, or raise `Unproved`."""
 
     def hull(self, claim: Claim) -> Box:
-        """Once the claim is proved, a finite box that the state never leaves, up to whole turns (Lemmas 14, 30)."""
+        """Once the claim is proved, a box that the state never leaves, up to whole turns (Lemmas 14, 30).
+
+        With a delay it is finite.
+        """
 
     def entry_level(self, claim: Claim, error: Array) -> float:
         """The level at or below which a reading with this error surely is of a state in the set (Lemmas 29, 30).

@@ -64,7 +64,7 @@ def inner_box(plant: Plant, hull: Box, margin: Array) -> Box:
     """The states that lie at least `margin` inside the hull. A whole turn has no ends (Lemmas 29, 30)."""
     low, high = hull
     whole = np.isin(np.arange(plant.n), plant.periodic) & (low <= -np.pi) & (high >= np.pi)
-    margin = margin * UP + 4 * EPS * np.abs(hull).max(axis=0) * (margin > 0)
+    margin = margin * UP + 4 * EPS * np.nan_to_num(np.abs(hull), posinf=0.0).max(axis=0) * (margin > 0)
     return np.where(whole, -np.inf, low + margin), np.where(whole, np.inf, high - margin)
 
 

@@ -8,7 +8,7 @@ from .arrays import to_hashable
 from .claim import Claim, Evidence
 
 KIND = "certificate"
-VERSION = 2
+VERSION = 3
 ORDERED = ("inputs", "parameters", "definitions")  # tables whose order matters, which JSON tools are free to change
 
 

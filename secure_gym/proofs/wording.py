@@ -77,6 +77,7 @@ def describe_claim(claim: Claim, family: str, share: str, between_steps: Between
         ("time", _timing(claim)),
         ("certified set", f"{family}, {share} of {of}"),
         ("guarantee", f"from any state of the certified set, the shielded plant stays {stays} {when}"),
+        *claim.shape.notes(claim.region).items(),
         *(("assumed", sentence) for sentence in plant.assumed),
     ]
     width = max(len(label) for label, _ in lines) + 1

@@ -13,6 +13,7 @@ from ..model.plant import Plant
 from ..model.readers.loading import load_plant
 from ..proofs import record
 from . import store
+from .backups import as_backup
 from .portfolio import Portfolio
 from .progress import bar
 from .request import Request
@@ -29,6 +30,7 @@ def synthesize(
     *,
     family: str | None = None,
     prover: str = "auto",
+    backup: object = None,
     min_volume: float | None = None,
     time_limit: float | None = None,
     progress: bool | None = None,
@@ -50,6 +52,8 @@ def synthesize(
         family: Any name that `Certificate.family` reports, such as "polytope", "cells" or "cuts". There is a warning if
             the best set that its search proves is of another family.
         prover: "boxes" for branch and bound or "matrix" for matrix inequalities, which both ask for barrier functions.
+        backup: Your own backup controller, which asks for tubes: a function from rows of states to rows of secure
+            inputs, in the plant's units. It is not trusted, but must bring the plant to rest.
         min_volume: The fraction of the safe set to keep. The default is the plant's own, or else half of what is kept
             with no attack. With `attack_bound` or `barrier`, a smaller set is an error.
         time_limit: Seconds, after which the best set proved by then is returned, with a warning in the log. The
@@ -65,8 +69,10 @@ def synthesize(
         InputError: An argument is malformed, or two contradict each other.
         SynthesisError: There is none. The message says "impossible" and why, or "not found" and what to try.
     """
-    options = {"barrier": barrier, "degree": degree, "prover": prover}
-    request = Request(load_plant(plant), continuous, family, min_volume, time_limit, **options)
+    plant = load_plant(plant)
+    options: dict[str, object] = {"barrier": barrier, "degree": degree, "prover": prover}
+    options["backup"] = None if backup is None else as_backup(backup, plant)
+    request = Request(plant, continuous, family, min_volume, time_limit, **options)
     bound = None if attack_bound is None else request.plant.bound(attack_bound)
     if bound is not None and not len(bound) and np.any(attack_bound):
         warnings.warn(f"attack_bound has no effect: {request.plant.name} has no vulnerable input", stacklevel=2)

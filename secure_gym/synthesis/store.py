@@ -19,6 +19,7 @@ from ..plants import BUILT_IN, FOLDER
 from ..proofs import record
 from ..proofs.claim import BUDGET
 from ..proofs.submission import KIND, VERSION, Submission
+from .backups import as_backup
 from .registry import STRATEGIES
 
 _PATIENT_BUDGET = 10 * BUDGET  # a claim from a file was proved once, maybe with more than the default
@@ -75,12 +76,13 @@ def _proved(verdict: Verdict, subject: str) -> Certificate:
     return verdict.certificate
 
 
-def load_certificate(path: PathLike, plant: Plant | PathLike | None = None) -> Certificate:
+def load_certificate(path: PathLike, plant: Plant | PathLike | None = None, *, backup: object = None) -> Certificate:
     """Read a certificate. One that was edited, or is wanted for another plant, is proved again or refused.
 
     Args:
         path: A file that `Certificate.save` wrote.
         plant: The plant that it is wanted for. The default is the one in the file.
+        backup: For tubes that were made with your own backup controller, that controller. No file holds it.
 
     Returns:
         The certificate, for that plant.
@@ -90,6 +92,9 @@ def load_certificate(path: PathLike, plant: Plant | PathLike | None = None) -> C
     """
     submission, on_record = read_claim(path)
     target = submission.plant if plant is None else load_plant(plant)
+    shape = submission.claim.shape.with_backup(None if backup is None else as_backup(backup, target))
+    if shape is not submission.claim.shape:
+        submission = submission._replace(claim=replace(submission.claim, shape=shape))
     if on_record and target.fingerprint == submission.plant.fingerprint:
         return certify(submission)
     return _proved(reprove(submission, target), f"the claim of {path}")

@@ -1,0 +1,92 @@
+"""Plans for rows of states: each backup controller is tried until one's tube is proved (Lemma 37)."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ...._support import Array
+from ....model.plant import Plant
+from ....proofs.sensor import lift_rounding
+from .backups import Controller
+from .design import Design
+from .lattice import Lattice
+from .model import ERROR, TURN, Coordinates
+from .plans import LOST, Backup, Workspace, prove, workspace
+from .sets import ROUNDING
+
+_ROWS_AT_ONCE = 256  # bounds the memory of a user's tables
+
+
+class Prover:
+    """States are scaled, as `coordinates` gives them.
+
+    Attributes:
+        error: The most by which a reading is wrong.
+        start_radius: Of the box from which a plan is proved at a start of the `lattice`.
+    """
+
+    def __init__(
+        self, plant: Plant, design: Design, controllers: Callable[[Coordinates], Sequence[Controller]]
+    ) -> None:
+        self.coordinates, self.problem = design.problem(plant)
+        own = self.coordinates
+        self.controllers = tuple(controllers(own))
+        self.turn = self.problem.model.states[TURN]
+        self.error = self.problem.model.states[ERROR].copy()
+        first_error = plant.measurement_error + 2 * lift_rounding(plant)  # the state is lifted, and so is its reading
+        size = own.scaled(np.abs(plant.box).max(axis=0) + plant.measurement_error) + self.turn
+        self.lattice = Lattice(own.scaled(first_error) * (own.scaled(plant.measurement_error) > 0), self.turn, size)
+        self.start_radius = (self.lattice.radius + self.error) * (1 + ROUNDING * (self.lattice.radius > 0))
+
+    def workspace(self) -> Workspace:
+        return workspace(self.problem)
+
+    def attempt(
+        self,
+        starts: Array,
+        radius: Array,
+        firsts: Array,
+        attack: Array,
+        budget: Array,
+        work: Workspace,
+        keep: Callable[[int, int, Array], None],
+    ) -> Array:
+        """The level of each start, which is at most 0 only if a plan was proved from the box of this radius about it.
+
+        See `plans.prove` for `firsts` and `attack`. Each row's steps are taken off its `budget`. For a plan that is
+        proved, `keep` is called with the row, the controller and the plan, which the next one overwrites.
+        """
+        levels = np.full(len(starts), LOST)
+        waiting = list(range(len(starts)))
+        for number, controller in enumerate(self.controllers):
+            failed = []
+            for first in range(0, len(waiting), _ROWS_AT_ONCE):
+                rows = waiting[first : first + _ROWS_AT_ONCE]
+                gain, targets, inputs = controller.tables(self.problem, starts[rows], firsts[rows])
+                for row, own_targets, own_inputs in zip(rows, targets, inputs):
+                    backup = Backup(gain, own_targets, own_inputs, int(min(controller.steps, budget[row])))
+                    level, steps = prove(self.problem, starts[row], radius, firsts[row], attack, backup, work)
+                    budget[row] -= steps
+                    levels[row] = min(levels[row], level)
+                    if level <= 0:
+                        keep(row, number, work.plan[: steps + 1])
+                    elif steps or np.isnan(firsts[row]).any():  # no backup can mend a first step that was given
+                        failed.append(row)
+            waiting = failed
+        return levels
+
+    def survey(self, states: Array) -> tuple[Array, Array, Array]:
+        """For true states in the plant's units: their levels, the controller that serves each, and its steps."""
+        count = len(states)
+        chosen = np.full(count, -1)
+        steps = np.zeros(count, np.int64)
+
+        def keep(row: int, number: int, plan: Array) -> None:
+            chosen[row] = number
+            steps[row] = len(plan) - 1
+
+        starts = self.lattice.start_of(self.coordinates.scaled(states))
+        own = np.full((count, len(self.problem.rest.inputs)), np.nan)
+        attack = self.problem.model.adversary
+        levels = self.attempt(starts, self.start_radius, own, attack, np.full(count, np.inf), self.workspace(), keep)
+        return levels, chosen, steps

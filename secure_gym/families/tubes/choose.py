@@ -1,0 +1,37 @@
+"""The inputs that a tube's shield tries: the command, and a few on the way to the plan's. Nothing here is trusted."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._support import Array
+from ..choice import Chooser
+from .accept import TubeFilter
+from .check.backups import differences
+
+_SHARES = (0.5, 0.2, 0.06)  # of the way from the plan's input to the command
+
+
+class TubeChooser(Chooser):
+    """States are scaled, and inputs are the secure ones."""
+
+    _test: TubeFilter
+
+    def proposals(self, states: Array, commands: Array, planned: Array, has_plan: Array) -> Iterator[Array]:
+        yield commands
+        if not commands.shape[1]:
+            return
+        anchors = planned.copy()
+        if not has_plan.all():
+            anchors[~has_plan] = self.recovery(states[~has_plan])
+        for share in _SHARES:
+            yield anchors + share * (commands - anchors)
+
+    def recovery(self, states: Array) -> Array:
+        """The first input of the most careful backup controller."""
+        prover = self._test.prover
+        its_own = np.full((len(states), len(prover.problem.rest.inputs)), np.nan)
+        gain, targets, inputs = prover.controllers[-1].tables(prover.problem, states, its_own)
+        tracked = gain.shape[1]
+        offsets = differences(states[:, :tracked], targets[:, 0], prover.turn[:tracked])
+        return np.clip(inputs[:, 0] + (offsets[:, None] * gain).sum(axis=2), *prover.problem.model.input_range)

@@ -1,0 +1,1 @@
+"""The search for tubes. It proposes, and the checker decides."""

@@ -1,0 +1,132 @@
+"""The feedback that keeps the state near a tube's centre: a regulator whose weights make the tube at rest thin."""
+
+import numpy as np
+from scipy.linalg import expm, solve_discrete_are, solve_discrete_lyapunov
+from scipy.optimize import minimize
+
+from .... import clock
+from ...._support import Array
+from ....algebra.tape import Jacobian
+from ..check.model import Coordinates, Role, adversary_box
+from .equilibrium import Equilibrium
+
+_DOUBLINGS = 11  # of the response that is summed
+_ITERATIONS = 20, 6  # from scratch, and from earlier weights
+_PATIENCE = 60  # steps in which an offset should fade
+_CROWDING = 4.0  # the price of the square of a tube's width, beside that of the width
+_WIDEST_WEIGHT = 14.0  # in log
+_PRICE_OF_WEIGHTS = 1e-4
+_LEAST_PRICE = 0.05
+_SLOWED = 0.7  # sums of ellipsoids take about this share of the slowest mode's decay
+_HOPELESS = 1e6
+
+
+class RestingLoop:
+    """The held states at rest, sampled: x⁺ = Fx + Bu + Gw, with states over their scale and inputs over their reach.
+
+    G includes `model_error` times each rate's range. That stands for the remainder, which also drives modes that no
+    attack reaches.
+    """
+
+    def __init__(
+        self, coordinates: Coordinates, equilibrium: Equilibrium, bound: Array, error: Array, model_error: float
+    ) -> None:
+        plant = coordinates.plant
+        self.coordinates = coordinates
+        held = coordinates.order[: coordinates.held]
+        count, m = len(held), len(plant.secure)
+        self.scale = (plant.box[1] - plant.box[0])[held] / 2
+        rest = equilibrium.point[plant.n + plant.secure]
+        room = np.minimum(plant.high[plant.secure] - rest, rest - plant.low[plant.secure])
+        self.reach = np.maximum(room, 0.05 * plant.reach[plant.secure])
+        self.error = error[held] / self.scale
+
+        slopes = Jacobian(plant.field, plant.n + plant.m)(equilibrium.point)[held] * plant.dt / self.scale[:, None]
+        attack = slopes[:, plant.n + plant.vulnerable] * np.diff(adversary_box(plant, bound), axis=0) / 2
+        noise = plant.disturbance_box[held] * (1.0 if plant.discrete else plant.dt) / self.scale
+        change = np.c_[slopes[:, held] * self.scale, slopes[:, plant.n + plant.secure] * self.reach, attack]
+        change = np.c_[change, np.diag(noise + model_error * np.abs(change).sum(axis=1))]
+        whole = np.r_[change, np.zeros((change.shape[1] - count, change.shape[1]))]
+        step = (np.eye(len(whole)) + whole if plant.discrete else expm(whole))[:count]
+        self.F, self.B, self.G = np.split(step, [count, count + m], axis=1)
+        speeds = coordinates.roles[:count] == Role.SPEED
+        self._blocks = [(speeds, equilibrium.brakes), (~speeds, ~equilibrium.brakes)]
+
+    def regulator(self, weights: Array) -> Array:
+        """For these log weights on the states and then the inputs. Brakes act on speeds, and the others on the rest."""
+        count = len(self.F)
+        gain = np.zeros(self.B.T.shape)
+        for states, inputs in self._blocks:
+            if states.any() and inputs.any():
+                F, B = self.F[np.ix_(states, states)], self.B[np.ix_(states, inputs)]
+                effort = np.diag(np.exp(weights[count:][inputs]))
+                value = solve_discrete_are(F, B, np.diag(np.exp(weights[:count][states])), effort)
+                gain[np.ix_(inputs, states)] = -np.linalg.solve(effort + B.T @ value @ B, B.T @ value @ F)
+        return gain
+
+    def widths(self, gain: Array) -> tuple[Array, float]:
+        """Of the tube at rest, for the states and then the inputs; and the share of an offset that lasts a step."""
+        closed = self.F + self.B @ gain
+        response = np.c_[self.G, (self.B @ gain * self.error)[:, self.error > 0]]
+        slowest = float(np.abs(np.linalg.eigvals(closed)).max(initial=0))
+        power = closed
+        for doubling in range(_DOUBLINGS):
+            response = np.c_[response, power @ response]
+            power = power @ power
+            if slowest ** (2 ** (doubling + 1)) < 0.02:
+                break
+        widths = np.r_[np.abs(response).sum(axis=1), np.abs(gain @ response).sum(axis=1) + np.abs(gain) @ self.error]
+        return widths / max(1 - slowest ** (2 ** (doubling + 1)), 1 / _HOPELESS), slowest
+
+    def tuned(self, input_price: float, first: Array | None) -> Array:
+        """The weights with the least price. A few steps from `first` will do, if it served a like plant."""
+        count, m = self.B.shape
+
+        def price(weights: Array) -> float:
+            clock.check()
+            try:
+                widths, slowest = self.widths(self.regulator(weights))
+            except (np.linalg.LinAlgError, ValueError):
+                return _HOPELESS
+            states, inputs = widths[:count], widths[count:]
+            width = (states + _CROWDING * states**2).sum() + input_price * (0.2 * inputs + inputs**2).sum()
+            return float(
+                np.log(width + 0.5 * slowest**_PATIENCE + _LEAST_PRICE + _PRICE_OF_WEIGHTS * weights @ weights)
+            )
+
+        start = np.zeros(count + m) if first is None else first
+        if not m or not count:
+            return start
+        options = {"maxiter": _ITERATIONS[first is not None], "eps": 1e-5}
+        return minimize(price, start, bounds=[(-_WIDEST_WEIGHT, _WIDEST_WEIGHT)] * len(start), options=options).x
+
+    def in_tube_units(self, gain: Array) -> Array:
+        """From inputs in the plant's units per scaled state, for all tracked states."""
+        own = self.coordinates
+        return np.pad(
+            gain * self.reach[:, None] * own.unit[: own.held] / self.scale, ((0, 0), (0, own.tracked - own.held))
+        )
+
+    def metric(self, gain: Array) -> Array:
+        """What an error costs over time, in the states and the inputs. One that is not held counts for a few steps."""
+        own = self.coordinates
+        metric = np.eye(own.tracked)
+        if own.held:
+            closed = self.F + self.B @ gain
+            closed /= max(np.abs(np.linalg.eigvals(closed)).max(), 0.5) ** _SLOWED
+            cost = solve_discrete_lyapunov(closed.T, np.eye(own.held) + gain.T @ gain)
+            ratio = own.unit[: own.held] / self.scale
+            metric *= np.diag(cost).mean()
+            metric[: own.held, : own.held] = cost * np.outer(ratio, ratio)
+        return metric
+
+    def arrivals(self, gain: Array, time_constant: float) -> Array:
+        """An ellipsoid of size 1 that the feedback keeps, and that is longest along its slow modes."""
+        own = self.coordinates
+        closed = self.F + self.B @ gain
+        later = np.linalg.matrix_power(closed, int(time_constant / 2))
+        slow = later @ solve_discrete_lyapunov(closed, np.eye(own.held)) @ later.T
+        cheap = np.linalg.inv(solve_discrete_lyapunov(closed.T, np.eye(own.held) + gain.T @ gain))
+        both = sum(part / max(np.diag(part).max(), 1e-300) for part in (slow, cheap))
+        ratio = self.scale / own.unit[: own.held]
+        return np.pad(both * np.outer(ratio, ratio), (0, own.tracked - own.held))
