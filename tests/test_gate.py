@@ -220,6 +220,8 @@ def test_a_call_that_raises_changes_nothing(family, monkeypatch):
     x, shield, reference = under_way(CertifiedShield, family)
     with pytest.raises(InputError, match="remembers"):
         shield.filter(x[0], [0, 0])
+    with pytest.raises(InputError, match="lanes"):
+        shield.reset(np.array([0, len(x)]))
     with monkeypatch.context() as patch:
         patch.setattr(shield._gate._line, "pushed", interrupted)  # the last thing that a step does
         with pytest.raises(KeyboardInterrupt):

@@ -35,6 +35,14 @@ STATUS_ARRAY = np.array(STATUSES, dtype=object)
 ALL_LANES = slice(None)
 
 
+def chosen_rows(lanes: Array | slice, count: int) -> Array:
+    """The indices of these lanes among `count`, or an `InputError` if there are no such lanes."""
+    try:
+        return np.atleast_1d(np.arange(count)[lanes])
+    except IndexError as error:
+        raise InputError(f"lanes: this shield follows {count} episodes ({error})") from None
+
+
 class Filtered(NamedTuple):
     """A shield's answer.
 

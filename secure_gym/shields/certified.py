@@ -15,7 +15,7 @@ from ..families.choosers import chooser_for
 from ..files import PathLike
 from ..proofs.claim import Filter
 from ..synthesis.store import held_certificate
-from .base import ALL_LANES, STATUSES, Filtered, Shield
+from .base import ALL_LANES, STATUSES, Filtered, Shield, chosen_rows
 from .gate import Gate, Memory
 
 _new_tuple = tuple.__new__  # a named tuple's own constructor takes twice as long
@@ -100,8 +100,8 @@ class CertifiedShield(ProvedShield):
         return fresh
 
     def reset(self, lanes: Array | slice = ALL_LANES) -> None:
-        if self._gate.remembers:
-            self._memory = self._memory.reset(lanes)
+        if count := len(self._memory.own):
+            self._memory = self._memory.reset(chosen_rows(lanes, count))
 
     def rows(self, states: Array) -> Array:
         """The test at each state: (states, rows, 1 + 2m), each row [c, a, q] asking c + a·v + q·v² <= 0.

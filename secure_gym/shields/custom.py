@@ -13,7 +13,7 @@ from .._support import Array, brief
 from ..certificate import Certificate
 from ..errors import InputError, ShieldError
 from ..model.plant import Plant
-from .base import ALL_LANES, MODIFIED, PASSED, STATUSES, Filtered, Shield
+from .base import ALL_LANES, MODIFIED, PASSED, STATUSES, Filtered, Shield, chosen_rows
 
 _PACKAGE = __name__.partition(".")[0]
 
@@ -108,7 +108,7 @@ class CustomShield(Shield):
         if isinstance(lanes, slice) and lanes == ALL_LANES:
             self._members = []  # the next call may bring another number of rows
         elif self._members:
-            for lane in np.arange(len(self._members))[lanes]:
+            for lane in chosen_rows(lanes, len(self._members)):
                 self._members[lane].reset()
 
     def apply(self, states: Array, commands: Array, intended: Array, inputs: Array, status: Array) -> None:

@@ -41,10 +41,10 @@ class Memory(NamedTuple):
     age: Array
     past: Array
 
-    def reset(self, rows: Array | slice) -> Memory:
+    def reset(self, rows: Array) -> Memory:
         """With new episodes in these rows."""
         parts = [part.copy() for part in self]
-        for part in parts if len(self.own) else ():
+        for part in parts:
             part[rows] = 0
         return Memory(*parts)
 

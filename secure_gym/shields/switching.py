@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..families.choosers import chooser_for
 from ..files import PathLike
 from ..proofs.claim import Unproved
-from .base import ALL_LANES
+from .base import ALL_LANES, chosen_rows
 from .certified import CertifiedShield, ProvedShield
 from .detector import ResidualDetector
 from .gate import Gate
@@ -78,7 +78,7 @@ class SwitchingShield(ProvedShield):
         return fresh
 
     def reset(self, lanes: Array | slice = ALL_LANES) -> None:
-        chosen = np.arange(len(self.alarm))[lanes]
+        chosen = chosen_rows(lanes, len(self.alarm))
         self.alarm[chosen] = False
         self._expected[chosen] = np.nan
         self._meant[:, chosen] = np.nan
