@@ -107,6 +107,9 @@ class CertifiedShield(ProvedShield):
         """The test at each state: (states, rows, 1 + 2m), each row [c, a, q] asking c + a·v + q·v² <= 0.
 
         v holds the m secure inputs as (u - trim)/reach.
+
+        Args:
+            states: Rows of n states, in physical units.
         """
         return self.online.rows(self._gate.chart.lift(np.array(states, dtype=np.float64)))
 

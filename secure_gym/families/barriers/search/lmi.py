@@ -234,7 +234,7 @@ class EllipsoidSearch:
             if i < plant.n and not self.given:
                 limits.append(Limit(self.frame[[i]] / domain.half_widths[i], np.array([[_INSIDE_BOX]])))
         widest = widest_half_ranges(plant, domain.bound, plant.box)
-        for i in () if self.given else np.flatnonzero(widest < np.pi):
+        for i in () if self.given else np.flatnonzero(widest < np.pi).tolist():
             limits.append(Limit(self.frame[[i]] / widest[i], np.ones((1, 1))))
         least, most = scaled_box(plant, low, high)
         return Task(
