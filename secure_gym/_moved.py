@@ -26,6 +26,7 @@ _HOMES: dict[str, tuple[str, ...]] = {
     "search.polytopes": ("families.polytopes.search.released",),
     "simd": ("_compile.simd",),
     "simd.routine": ("_compile.simd.routine",),
+    "simulation.observations": ("model.observations",),
     "verification": ("families.barriers.search.verification",),
 }
 _RENAMED = {"Game": "WorstCaseRates"}

@@ -13,9 +13,9 @@ from secure_gym.algebra.tape import Tape
 from secure_gym.algebra.unrolled import evaluate
 from secure_gym.families.barriers import accept as row_filter
 from secure_gym.families.barriers import choose
+from secure_gym.model.observations import wrapped
 from secure_gym.monitor import UNSETTLED
 from secure_gym.shields import CertifiedShield, certificate_for
-from secure_gym.simulation.observations import wrapped
 from secure_gym.simulation.randomness import uniform
 
 SPECIAL = [0.0, -0.0, 1.0, -1.0, np.inf, -np.inf, np.nan, 5e-324, 1e308, np.pi]

@@ -11,8 +11,8 @@ from pettingzoo import ParallelEnv
 
 from .._support import Array, floats, whole
 from ..errors import InputError
+from ..model.observations import action_space
 from ..simulation import Attack
-from ..simulation.observations import action_space
 from .plant_env import PlantEnv
 from .roles import CRASH, attacker_reward
 

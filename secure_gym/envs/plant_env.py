@@ -9,10 +9,10 @@ import numpy as np
 from .._support import Array, choice
 from ..certificate import Certificate
 from ..errors import InputError
+from ..model.observations import action_space
 from ..shields import Shield
 from ..shields.base import STATUSES
 from ..simulation.integrator import VIOLATION
-from ..simulation.observations import action_space
 from . import setup
 from .rendering import Renderer, choose_plane
 from .roles import CRASH, Reward, check_reward, controller_reward, goal_reward, users_reward

@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike
 
 from .._support import Array, brief, choice, floats
 from ..errors import InputError
+from ..model.observations import action_space
 from ..model.plant import Plant
 from ..policies.policy import Player, is_policy, load_policy
 from ..shields import ClfCbfController, LqrController, Shield
 from ..shields.controllers import Controller, HostileController, IdleController
 from ..simulation import Simulator
-from ..simulation.observations import action_space
 
 Number = TypeVar("Number", float, Array)
 Reward = Callable[[Array, Array], ArrayLike]

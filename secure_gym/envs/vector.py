@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from .._support import Array, choice, floats, whole
 from ..errors import InputError
+from ..model.observations import action_space
 from ..shields.base import STATUS_ARRAY
 from ..simulation.integrator import VIOLATION
-from ..simulation.observations import action_space
 from ..simulation.seeding import KEY_LIMIT
 from . import setup
 from .copies import Copy

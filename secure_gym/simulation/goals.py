@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from .._compile.simd import Number, Routine, Row, select
 from .._support import Array, brief, choice, floats, positive
 from ..errors import InputError
+from ..model.observations import limited, wrapped
 from ..model.plant import Plant
-from .observations import limited, wrapped
 from .starts import MAX_DRAWS
 
 if TYPE_CHECKING:

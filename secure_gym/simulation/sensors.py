@@ -13,11 +13,11 @@ from numpy.typing import ArrayLike
 from .._compile.simd import Routine
 from .._support import Array, brief, choice, floats, whole
 from ..errors import InputError
+from ..model.observations import action_space
 from ..model.plant import Plant
 from ..model.region import Region
 from ..policies.policy import Player, PolicyLike
 from .attacks import ByNameOrPolicy, Script, check_keys
-from .observations import action_space
 from .readings import GREEDY, NONE, POLICY, RANDOM, SENSOR_ATTACKS, read
 from .threats import sensor_threat
 

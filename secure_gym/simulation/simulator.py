@@ -14,6 +14,7 @@ from .._compile.simd import Routine
 from .._support import Array, choice, cores, floats, whole
 from ..certificate import Certificate
 from ..errors import InputError
+from ..model.observations import action_space, observation_space, observe, show
 from ..model.plant import Plant
 from ..model.sets import StateSet
 from ..policies.policy import Player
@@ -23,7 +24,6 @@ from .attacks import Attack, Script
 from .goals import ENTRIES_PER_STATE, GoalLike, GoalTask, make_goal
 from .integrator import integrator
 from .lanes import Lanes, check_memory, make_lanes
-from .observations import action_space, observation_space, observe, show
 from .randomness import next_rays
 from .seeding import keys_for
 from .sensors import Sensor, SensorAttackLike, make_sensor_attack

@@ -8,8 +8,8 @@ import gymnasium as gym
 
 from .._support import Array
 from ..envs.specs import copyable
+from ..model.observations import action_space
 from ..simulation.attacks import Attack, AttackLike, make_attack
-from ..simulation.observations import action_space
 from .attacking import AttackStage
 from .seat import Seat
 

@@ -13,10 +13,10 @@ from ..envs import PlantEnv
 from ..envs.roles import CRASH, Defender, Reward, attacker_reward, check_reward, users_reward
 from ..envs.specs import copyable
 from ..errors import InputError
+from ..model.observations import action_space
 from ..policies.policy import PolicyLike
 from ..policies.preprocessing import changes_actions, layers
 from ..simulation import Attack
-from ..simulation.observations import action_space
 from .attacking import AttackStage
 from .foreign import middle
 from .seat import Seat

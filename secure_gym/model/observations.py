@@ -5,7 +5,7 @@ from gymnasium.spaces import Box
 
 from .._compile.simd import Number, Row, Value, clip, only_if
 from ..algebra.angles import lift
-from ..model.plant import Plant
+from .plant import Plant
 
 OBSERVATION_LIMIT = 2.0  # twice the extent of the plant's domain
 EFFORT_WEIGHT = 0.1  # of the inputs in the control cost, against the states
