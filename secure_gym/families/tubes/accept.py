@@ -120,5 +120,5 @@ class TubeFilter(Filter):
             memory[row, _NEXT], memory[row, _LAST] = 1, len(plan) - 1
             memory[row, _PLAN : _PLAN + plan.size] = plan.ravel()
 
-        self.prover.attempt(starts, radius, np.ascontiguousarray(firsts, np.float64), self._attack, budget, work, keep)
+        self.prover.attempt(starts, radius, firsts, self._attack, budget, work, keep)
         return budget

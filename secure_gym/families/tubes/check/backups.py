@@ -43,7 +43,7 @@ class LinearBackup(NamedTuple):
         point = problem.rest.point[:tracked]
         offsets = differences(starts[:, :tracked], point, problem.model.states[TURN, :tracked])
         targets = point + (offsets[:, None] * self.lead).sum(axis=2)  # a matrix product may round by the number of rows
-        return self.gain.copy(), targets[:, None], np.tile(problem.rest.inputs, (len(starts), 1, 1))
+        return self.gain, targets[:, None], np.tile(problem.rest.inputs, (len(starts), 1, 1))
 
 
 class UsersBackup:
@@ -75,7 +75,7 @@ class UsersBackup:
             after = self._step(np.c_[now, inputs[:, k]])
             is_near = np.abs(plant.wrap(after) - plant.equilibrium) <= _FARTHEST * width
             now = np.where(is_near.all(axis=1, keepdims=True), after, now)  # the function is never shown a lost path
-        return problem.model.gain, np.ascontiguousarray(own.scaled(states)[..., : own.tracked]), inputs
+        return problem.model.gain, own.scaled(states)[..., : own.tracked], inputs
 
     def _inputs(self, states: Array) -> Array:
         if self._function is None:
@@ -92,6 +92,8 @@ class UsersBackup:
 def differences(states: Array, references: Array, turn: Array) -> Array:
     """The shorter way round, for the angles. `turn` is 0 for the other states."""
     apart = states - references
+    if not turn.any():
+        return apart
     return apart - turn * np.rint(apart / np.where(turn > 0, turn, np.inf))
 
 

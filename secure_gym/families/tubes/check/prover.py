@@ -1,7 +1,9 @@
 """Plans for rows of states: each backup controller is tried until one's tube is proved (Lemma 37)."""
 
 from collections.abc import Callable, Sequence
+from typing import Any, cast
 
+import numba
 import numpy as np
 
 from ...._support import Array
@@ -15,6 +17,11 @@ from .plans import LOST, Backup, Workspace, prove, workspace
 from .sets import ROUNDING
 
 _ROWS_AT_ONCE = 256  # bounds the memory of a user's tables
+
+
+def _plain(values: Array) -> Array:
+    """A copy in the one layout that the compiled proof takes."""
+    return np.array(values, np.float64, order="C")
 
 
 class Prover:
@@ -31,6 +38,7 @@ class Prover:
         self.coordinates, self.problem = design.problem(plant)
         own = self.coordinates
         self.controllers = tuple(controllers(own))
+        self._compiled: Callable[..., Any] | None = None
         self.turn = self.problem.model.states[TURN]
         self.error = self.problem.model.states[ERROR].copy()
         first_error = plant.measurement_error + 2 * lift_rounding(plant)  # the state is lifted, and so is its reading
@@ -40,6 +48,16 @@ class Prover:
 
     def workspace(self) -> Workspace:
         return workspace(self.problem)
+
+    def _prove(self, start: Array, radius: Array, first: Array, attack: Array, backup: Backup, work: Workspace) -> Any:
+        """`plans.prove`. Numba would work out the types of its many arrays on every call, so that is done once."""
+        arguments = self.problem, *map(_plain, (start, radius, first, attack)), backup, work
+        if self._compiled is None:
+            self._compiled = cast(Any, prove).compile(tuple(map(numba.typeof, arguments)))
+        return self._compiled(*arguments)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_compiled": None}
 
     def attempt(
         self,
@@ -64,8 +82,10 @@ class Prover:
                 rows = waiting[first : first + _ROWS_AT_ONCE]
                 gain, targets, inputs = controller.tables(self.problem, starts[rows], firsts[rows])
                 for row, own_targets, own_inputs in zip(rows, targets, inputs):
-                    backup = Backup(gain, own_targets, own_inputs, int(min(controller.steps, budget[row])))
-                    level, steps = prove(self.problem, starts[row], radius, firsts[row], attack, backup, work)
+                    backup = Backup(
+                        _plain(gain), _plain(own_targets), _plain(own_inputs), int(min(controller.steps, budget[row]))
+                    )
+                    level, steps = self._prove(starts[row], radius, firsts[row], attack, backup, work)
                     budget[row] -= steps
                     levels[row] = min(levels[row], level)
                     if level <= 0:

@@ -68,7 +68,7 @@ class Scratch(NamedTuple):
     squares: Array
     B: Array
     G: Array
-    misled: Array
+    rounded: Array
     last_input: Array
     steered_generators: Array
     steered_ellipsoid: Array
@@ -89,7 +89,7 @@ def step_scratch(model: Model, generators: int) -> Scratch:
         squares=np.zeros((_PRODUCT + 1, tracked, tracked)),
         B=np.zeros((tracked, m)),
         G=np.zeros((model.sources + model.shared, tracked)),
-        misled=np.zeros(m),
+        rounded=np.zeros(m),
         last_input=np.zeros(m),
         steered_generators=np.zeros((m, generators)),
         steered_ellipsoid=np.zeros((m, tracked)),
@@ -121,14 +121,14 @@ def set_feedback(model: Model, section: Section, scratch: Scratch) -> None:
 
 @inlined
 def _set_inputs(model: Model, now: Section, nominal: Array, steered: bool, scratch: Scratch) -> bool:
-    """The inputs' sides of the box, and what they owe to the sensor and to rounding. False if one may saturate."""
+    """The inputs' sides of the box, and how far rounding can move them. False if one may saturate."""
     n = len(now.centre)
     allowed = True
     for j in range(len(nominal)):
-        scratch.misled[j] = swing = 0.0
+        scratch.rounded[j] = swing = 0.0
         if steered and now.feedback[j] != 0:
             rounding = ROUNDING * (abs(nominal[j]) + absolute_inner(model.gain[j], now.radius) + now.feedback[j])
-            scratch.misled[j] = absolute_inner(model.gain[j], model.states[ERROR]) + rounding
+            scratch.rounded[j] = rounding
             swing = now.feedback[j] + 2 * rounding
         allowed &= model.input_range[0, j] <= nominal[j] - swing and nominal[j] + swing <= model.input_range[1, j]
         set_side(scratch.box, n + j, nominal[j] - swing, nominal[j] + swing)
@@ -184,7 +184,7 @@ def _read_model(model: Model, now: Section, nominal: Array, steered: bool, scrat
         for j in range(m):
             scratch.B[i, j] = factor * slopes[n + j]
             rate += slopes[n + j] * (nominal[j] - box[MIDDLE, n + j])
-            unknown += abs(slopes[n + j]) * scratch.misled[j]
+            unknown += abs(slopes[n + j]) * scratch.rounded[j]
             if steered and slopes[n + j] != 0:
                 for k in range(tracked):
                     closed[i, k] += scratch.B[i, j] * model.gain[j, k]
@@ -199,8 +199,11 @@ def _read_model(model: Model, now: Section, nominal: Array, steered: bool, scrat
         for j in range(model.shared):
             scratch.G[model.sources + j, i] = factor * slopes[-1 - j]
             attack += abs(slopes[-1 - j])
+        misled = 0.0  # the feedback on the reading's error
+        for k in range(tracked):
+            misled += (abs(closed[i, k] - A[i, k]) + ROUNDING * abs(A[i, k])) * model.states[ERROR, k]
         vectors[_RATE, i] = factor * rate + model.states[DRIFT, i]
-        vectors[_UNKNOWN, i] = factor * unknown + model.states[NOISE, i]
+        vectors[_UNKNOWN, i] = factor * unknown + misled + model.states[NOISE, i]
         vectors[_PUSH, i] = vectors[_UNKNOWN, i] + factor * attack
         vectors[_SPEED, i] = abs(vectors[_RATE, i]) + absolute_inner(closed[i], now.radius)
         size += factor * (abs(node[VALUE]) + node[SPREAD]) + vectors[_PUSH, i] + vectors[_SPEED, i] + now.radius[i]

@@ -23,12 +23,12 @@ _SMALLER = 3  # places in `_SIZES` from one set to the next
 _MOST_SETS = 4
 
 
-def with_resting_sets(plant: Plant, design: Design, arrivals: Array, time_constant: float) -> Design:
-    """`design` has one set, of which only the number of generators counts. `arrivals` is a matrix of size about 1."""
+def with_resting_sets(plant: Plant, design: Design, blocks: int, arrivals: Array, time_constant: float) -> Design:
+    """For tubes that keep the generators of `blocks` steps. `arrivals` is an ellipsoid of size about 1."""
+    design = replace(design, generators=np.zeros((1, len(design.metric), blocks, design.generators.shape[3])))
     tracked = len(design.metric)
     coordinates, problem = design.problem(plant)
     resting = at_rest(coordinates, problem, design.within)
-    blocks = design.generators.shape[2]
     held = np.arange(tracked) < coordinates.held
 
     def with_set(generators: Array, ellipsoid: Array) -> Design:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -37,23 +38,24 @@ class Settings:
 
     ways_to_rest: int = 3
     feedbacks: tuple[tuple[float, float], ...] = ((5e-3, 1.0), (2e-2, 1.0), (2e-3, 0.3))  # model error, price of inputs
-    recent_steps: int = 8  # whose errors stay exact
+    recent_steps: tuple[int, ...] = (8, 20)  # whose errors stay exact. More cost more, and are tried if fewer fail
     state_margin: float = 1.6  # times the linear tube at rest, which a backup keeps from the limits
     input_margin: float = 1.3
     least_margin: float = 0.005  # of a state's scale
     simulated: tuple[float, int] = (5.0, 120)  # time constants of the feedback that a backup is tuned over; least steps
-    haste: tuple[float, float] = (
-        0.6,
-        0.15,
-    )  # for the backup that just stops, and the one that also pulls to the middle
-    rounds: tuple[int, int] = (100, 25)  # of tuning: from scratch, and from an earlier backup
+    # The backups in the order of the shield: their haste, and whether they pull to the middle or just stop.
+    backups: tuple[tuple[float, bool], ...] = ((3.0, False), (0.5, False), (0.15, True))
+    fewest_states_for_haste: int = 6  # with fewer, a step is cheap enough without the first
+    crossings: float = 2.5  # times the steps that a state takes to reach its set point, which a backup is tuned over
+    rounds: tuple[int, int] = (90, 20)  # of tuning: from scratch, and from an earlier backup
     samples: int = 256
     training_starts: int = 4096
     longest_trial: int = 4  # times the steps that a backup is tuned over
     worth_a_backup: float = 0.02  # share of the set that a further one must add
     slowest_plans: float = 0.99  # the quantile of steps that sets a backup's horizon
     spare_steps: float = 1.2
-    hopeful: float = 1.35  # what tuning the second backup may add, as a factor
+    hopeful: float = 1.35  # what the last backup may add, as a factor
+    hoped_share: float = 0.1  # and as a share of the domain
 
 
 SETTINGS = Settings()
@@ -123,23 +125,30 @@ class Tubes(Strategy):
 
     def _rest(self, bound: Array) -> _Rest:
         """The first way to rest that has resting sets, with the feedback whose smallest set is the least."""
-        failure = Unproved(
-            "no way was found for the plant to rest: a mode that no secure input holds neither decays nor stops"
-        )
+        failure = "no way to rest was found: a mode that no secure input holds neither decays nor stops"
         for equilibrium in islice(equilibria(self.plant, bound), SETTINGS.ways_to_rest):
-            found = []
+            drafts: list[_Rest] = []
+            found: list[_Rest] = []
             for feedback in SETTINGS.feedbacks[: None if len(self.plant.secure) else 1]:
-                try:
-                    found.append(self._resting(equilibrium, bound, *feedback))
-                except (Unproved, np.linalg.LinAlgError) as reason:
-                    failure = Unproved(str(reason))
-                if found and clock.should_finish():
+                with contextlib.suppress(np.linalg.LinAlgError):
+                    drafts.append(self._draft(equilibrium, bound, *feedback))
+                if drafts and clock.should_finish():
                     break
-            if found:
-                return min(found, key=_crowding)
-        raise failure
+            failure = "no feedback was found that holds the plant at rest"
+            for recent in SETTINGS.recent_steps:
+                for draft in (draft for draft in drafts if draft.time_constant < LONGEST_HORIZON):
+                    arrivals = draft.loop.arrivals(draft.gain, draft.time_constant)
+                    try:
+                        design = with_resting_sets(self.plant, draft.design, recent, arrivals, draft.time_constant)
+                        found.append(draft._replace(design=design))
+                    except Unproved as reason:
+                        failure = str(reason)
+                if found:
+                    return min(found, key=_crowding)
+        raise Unproved(failure)
 
-    def _resting(self, equilibrium: Equilibrium, bound: Array, model_error: float, input_price: float) -> _Rest:
+    def _draft(self, equilibrium: Equilibrium, bound: Array, model_error: float, input_price: float) -> _Rest:
+        """With a feedback, and as yet no resting sets."""
         plant = self.plant
         unit = 2.0 ** np.round(np.log2((plant.box[1] - plant.box[0]) / 2))
         coordinates = Coordinates(plant, equilibrium.roles, unit)
@@ -150,8 +159,6 @@ class Tubes(Strategy):
         weights = self._earlier[key] = loop.tuned(input_price, self._earlier.get(key))
         gain = loop.regulator(weights)
         widths, slowest = loop.widths(gain)
-        if not slowest < 1:
-            raise Unproved("no feedback was found that holds the plant at rest")
         tracked = coordinates.tracked
         shared = min(len(shared_terms(plant.field)), tracked)
         draft = Design(
@@ -163,22 +170,21 @@ class Tubes(Strategy):
             point=equilibrium.point[: plant.n],
             inputs=equilibrium.point[plant.n + plant.secure],
             gain=loop.in_tube_units(gain),
-            metric=loop.metric(gain),
-            generators=np.zeros((1, tracked, SETTINGS.recent_steps, block_width(plant, tracked, shared))),
+            metric=loop.metric(gain) if slowest < 1 else np.eye(tracked),
+            generators=np.zeros((1, tracked, 1, block_width(plant, tracked, shared))),
             ellipsoids=np.eye(tracked)[None],
             reach=np.zeros((1, plant.n)),
             shared=shared,
             horizon=LONGEST_HORIZON,
         )
-        time_constant = 1 / (1 - slowest)
-        design = with_resting_sets(plant, draft, loop.arrivals(gain, time_constant), time_constant)
-        return _Rest(equilibrium, loop, gain, widths, time_constant, design)
+        return _Rest(equilibrium, loop, gain, widths, 1 / (1 - slowest) if slowest < 1 else math.inf, draft)
 
     def _with_backups(self, rest: _Rest, to_beat: float) -> tuple[TubeShape, float]:
         """The set, and the share of the sampled starts that it holds."""
         plant, held = self.plant, rest.loop.coordinates.held
         room = SETTINGS.input_margin * rest.widths[held:]
         steps = max(int(SETTINGS.simulated[0] * rest.time_constant), SETTINGS.simulated[1])
+        steps = max(steps, int(SETTINGS.crossings * self._crossing(rest.design.roles)))
         design = replace(rest.design, horizon=min(SETTINGS.longest_trial * steps, LONGEST_HORIZON))
         shape = TubeShape(design, (), np.minimum(room, 1) * rest.loop.reach)
         if "backup" in self.options:
@@ -191,19 +197,34 @@ class Tubes(Strategy):
         margins[rest.loop.coordinates.order[:held]] = SETTINGS.state_margin * rest.widths[:held] + SETTINGS.least_margin
         fastest = 1 - np.abs(np.linalg.eigvals(rest.loop.F + rest.loop.B @ rest.gain)).min()
         tuner = BackupTuner(rest.loop, rest.equilibrium, steps, fastest, design.ellipsoids[0], margins)
+        return self._tuned(tuner, shape, to_beat)
+
+    def _crossing(self, roles: Array) -> float:
+        """About the steps that the slowest state with a set point takes to get there from its limit."""
+        plant = self.plant
+        states = self._starts[0][: SETTINGS.samples, None]
+        moved = plant.dynamics(states, np.array([plant.low, plant.high]))
+        speed = np.abs(np.nan_to_num(moved - states if plant.discrete else plant.dt * moved)).max(axis=(0, 1))
+        steps = plant.scale / np.maximum(speed, plant.scale / LONGEST_HORIZON)
+        return float(steps[roles == Role.AT_SET_POINT].max(initial=0))
+
+    def _tuned(self, tuner: BackupTuner, shape: TubeShape, to_beat: float) -> tuple[TubeShape, float]:
+        """Add one backup after another, each if it holds enough further starts."""
         starts = self._starts[0][SETTINGS.samples :]
-        best, share = shape, -1.0
-        for pulls, haste in zip((False, True), SETTINGS.haste):
-            if share >= 0 and (share * SETTINGS.hopeful + 0.1 < to_beat or share > 1 - SETTINGS.worth_a_backup):
+        best, share = shape, 0.0
+        is_small = len(shape.design.metric) < SETTINGS.fewest_states_for_haste
+        for haste, pulls in SETTINGS.backups[is_small:]:
+            is_hopeless = pulls and share > 0 and share * SETTINGS.hopeful + SETTINGS.hoped_share < to_beat
+            if is_hopeless or share > 1 - SETTINGS.worth_a_backup:
                 break
-            key = rest.equilibrium.roles.tobytes(), pulls
+            key = shape.design.roles.tobytes(), haste, pulls
             first = self._earlier.get(key) or tuner.first_guess(starts, pulls, haste)
             tuned = self._earlier[key] = tuner.tuned(first, starts, haste, SETTINGS.rounds[key in self._earlier])
+            kept = best.linear if share else ()
             for own in (tuned, first):  # the tuner knows nothing of the remainder, and may have made it worse
-                backup = LinearBackup(*tuner.in_tube_units(*own), design.horizon)
-                kept = best.linear[: int(pulls)] if share > 0 else ()
+                backup = LinearBackup(*tuner.in_tube_units(*own), shape.design.horizon)
                 found, more = self._trimmed(replace(shape, linear=(*kept, backup)))
-                if more > share * (1 + SETTINGS.worth_a_backup):
+                if more > share * (1 + SETTINGS.worth_a_backup) or not best.linear:
                     best, share = found, more
         return best, share
 
