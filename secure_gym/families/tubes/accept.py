@@ -13,7 +13,6 @@ from ...monitor import FAILED, FALLBACK, HIGH, LOW, OUTSIDE, PASSED
 from ...proofs.claim import Filter
 from .check.backups import differences
 from .check.model import adversary_box
-from .check.plans import Workspace
 from .check.prover import Prover
 
 # A row of memory: 1 once a step has been taken, the plan's next row and its last (0 for no plan), and then the plan.
@@ -27,24 +26,24 @@ class _Step(NamedTuple):
     inputs: Array
     memory: Array
     verdicts: Array
-    work: Workspace
 
 
 class TubeFilter(Filter):
-    """See `Filter`. A step computes at most `budget` steps of tubes while it has a plan to fall back on.
+    """See `Filter`.
 
-    The chooser has `proposals`, which yields inputs to try, and `recovery`, for a state with no plan.
+    The chooser has `proposals`, which yields inputs to try and how many backups to try them with,
+    and `recovery`, for a state with no plan.
     """
 
-    def __init__(self, prover: Prover, limits: Array, bound: Array, budget: int) -> None:
+    def __init__(self, prover: Prover, limits: Array, bound: Array) -> None:
         self.prover = prover
         self.limits = limits.copy()
         self._plant = plant = prover.coordinates.plant
+        self._range = limits[[LOW, HIGH]][:, plant.secure]
         self._width = 2 * plant.n + len(plant.secure)
         self.memory = _PLAN + self._width * (prover.problem.horizon + 1)
         self._attack = adversary_box(plant, bound)
         self._is_backed = bool((self._attack == prover.problem.model.adversary).all())  # else a stored plan is void
-        self._budget = budget
 
     def apply(self, states: Array, inputs: Array, memory: Array, verdicts: Array, chooser: Any) -> None:
         secure = self._plant.secure
@@ -59,13 +58,12 @@ class TubeFilter(Filter):
         if (verdicts == PASSED).all():
             return
 
-        step = _Step(inputs, memory, verdicts, self.prover.workspace())
-        budget = np.where(has_plan, self._budget, np.inf)
-        for proposals in chooser.proposals(readings, commands, planned, has_plan):
-            rows = np.flatnonzero((verdicts != PASSED) & (budget > 0))
-            if not len(rows):
+        step = _Step(inputs, memory, verdicts)
+        for proposals, backups in chooser.proposals(readings, commands, planned, has_plan):
+            (rows,) = (verdicts != PASSED).nonzero()
+            self._try(rows, readings.take(rows, 0), self.prover.error, proposals.take(rows, 0), step, backups)
+            if not np.count_nonzero(verdicts != PASSED):
                 break
-            budget[rows] = self._try(rows, readings[rows], self.prover.error, proposals[rows], budget[rows], step)
         if (verdicts >= OUTSIDE).any():
             self._begin(readings, step)
             lost = np.flatnonzero(verdicts >= OUTSIDE)
@@ -77,17 +75,14 @@ class TubeFilter(Filter):
         memory[rows, _NEXT] = memory[rows, _LAST] = 0
 
     def _within_limits(self, inputs: Array, otherwise: Array) -> Array:
-        secure = self._plant.secure
-        return np.clip(
-            np.where(np.isfinite(inputs), inputs, otherwise), self.limits[LOW, secure], self.limits[HIGH, secure]
-        )
+        return np.minimum(np.maximum(np.where(np.isfinite(inputs), inputs, otherwise), self._range[0]), self._range[1])
 
     def _follow(self, readings: Array, memory: Array) -> tuple[Array, Array]:
         """The stored plan's input, and whether there is a plan whose tube this reading can be of."""
         n = self._plant.n
         gain = self.prover.problem.model.gain
         columns = _PLAN + self._width * memory[:, [_NEXT]].astype(np.int64) + np.arange(self._width)
-        row = np.take_along_axis(memory, columns, axis=1)
+        row = memory[np.arange(len(memory))[:, None], columns]
         offsets = differences(readings, row[:, :n], self.prover.turn)
         is_expected = (np.abs(offsets) <= row[:, n : 2 * n] + self.prover.error + _INTEGRATION_ERROR).all(axis=1)
         planned = row[:, 2 * n :] + (offsets[:, None, : gain.shape[1]] * gain).sum(axis=2)
@@ -96,22 +91,23 @@ class TubeFilter(Filter):
     def _begin(self, readings: Array, step: _Step) -> None:
         """For rows with no plan, the backups' own. At a first step, also those by which the set is defined."""
         prover = self.prover
-        _, memory, verdicts, _ = step
+        _, memory, verdicts = step
         its_own = np.full((len(readings), len(self._plant.secure)), np.nan)
-        no_cap = np.full(len(readings), np.inf)
         rows = np.flatnonzero(verdicts >= OUTSIDE)
-        self._try(rows, readings[rows], prover.error, its_own[rows], no_cap[rows], step)
+        self._try(rows, readings[rows], prover.error, its_own[rows], step)
         for starts in prover.lattice.starts_for(readings):
             rows = np.flatnonzero((verdicts >= OUTSIDE) & (memory[:, _STARTED] == 0) & self._is_backed)
             if not len(rows):
                 break
             apart = np.abs(differences(readings[rows], starts[rows], prover.turn))
             rows = rows[(apart <= prover.lattice.radius).all(axis=1)]
-            self._try(rows, starts[rows], prover.start_radius, its_own[rows], no_cap[rows], step)
+            self._try(rows, starts[rows], prover.start_radius, its_own[rows], step)
 
-    def _try(self, rows: Array, starts: Array, radius: Array, firsts: Array, budget: Array, step: _Step) -> Array:
-        """Where a plan with this first input is proved, take that input and store the plan. Returns the budget left."""
-        inputs, memory, verdicts, work = step
+    def _try(
+        self, rows: Array, starts: Array, radius: Array, firsts: Array, step: _Step, backups: int | None = None
+    ) -> None:
+        """Where a plan with this first input is proved, take that input and store the plan."""
+        inputs, memory, verdicts = step
 
         def keep(place: int, _: int, plan: Array) -> None:
             row = rows[place]
@@ -120,5 +116,4 @@ class TubeFilter(Filter):
             memory[row, _NEXT], memory[row, _LAST] = 1, len(plan) - 1
             memory[row, _PLAN : _PLAN + plan.size] = plan.ravel()
 
-        self.prover.attempt(starts, radius, firsts, self._attack, budget, work, keep)
-        return budget
+        self.prover.attempt(starts, radius, firsts, self._attack, keep, backups)

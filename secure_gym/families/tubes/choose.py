@@ -8,8 +8,7 @@ from ..._support import Array
 from ..choice import Chooser
 from .accept import TubeFilter
 from .check.backups import differences
-
-_SHARES = (0.5, 0.2, 0.06)  # of the way from the plan's input to the command
+from .check.shape import BLENDS
 
 
 class TubeChooser(Chooser):
@@ -17,15 +16,16 @@ class TubeChooser(Chooser):
 
     _test: TubeFilter
 
-    def proposals(self, states: Array, commands: Array, planned: Array, has_plan: Array) -> Iterator[Array]:
-        yield commands
+    def proposals(self, states: Array, commands: Array, planned: Array, has_plan: Array) -> Iterator[tuple[Array, int]]:
+        """The command gets every backup's chance. The others get the quickest alone, which keeps a step short."""
+        yield commands, len(self._test.prover.controllers)
         if not commands.shape[1]:
             return
         anchors = planned.copy()
         if not has_plan.all():
             anchors[~has_plan] = self.recovery(states[~has_plan])
-        for share in _SHARES:
-            yield anchors + share * (commands - anchors)
+        for share in BLENDS:
+            yield anchors + share * (commands - anchors), 1
 
     def recovery(self, states: Array) -> Array:
         """The first input of the most careful backup controller."""

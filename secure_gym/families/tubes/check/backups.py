@@ -43,7 +43,7 @@ class LinearBackup(NamedTuple):
         point = problem.rest.point[:tracked]
         offsets = differences(starts[:, :tracked], point, problem.model.states[TURN, :tracked])
         targets = point + (offsets[:, None] * self.lead).sum(axis=2)  # a matrix product may round by the number of rows
-        return self.gain, targets[:, None], np.tile(problem.rest.inputs, (len(starts), 1, 1))
+        return self.gain, targets[:, None], problem.rest.inputs[None, None].repeat(len(starts), 0)
 
 
 class UsersBackup:

@@ -16,7 +16,7 @@ from ..accept import TubeFilter
 from .model import Role
 from .region import TubeRegion
 from .resting import at_rest, proved_reach
-from .shape import WORK_PER_STEP, TubeShape
+from .shape import TubeShape
 
 
 def hull_of(plant: Plant, within: Array) -> Box:
@@ -89,4 +89,4 @@ class TubeEvidence(Immutable, Evidence):
         if claim.plant.delay and (bound != claim.bound).any():
             raise Unproved("the error of a late reading is known only for the proved bound")
         prover = cast(TubeRegion, claim.region).prover
-        return TubeFilter(prover, limits, np.maximum(bound, design.bound), WORK_PER_STEP * design.horizon)
+        return TubeFilter(prover, limits, np.maximum(bound, design.bound))

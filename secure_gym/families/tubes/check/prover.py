@@ -1,5 +1,6 @@
 """Plans for rows of states: each backup controller is tried until one's tube is proved (Lemma 37)."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, cast
 
@@ -16,6 +17,7 @@ from .model import ERROR, TURN, Coordinates
 from .plans import LOST, Backup, Workspace, prove, workspace
 from .sets import ROUNDING
 
+Keep = Callable[[int, int, Array], None]  # takes the row, the controller and a proved plan, which the next overwrites
 _ROWS_AT_ONCE = 256  # bounds the memory of a user's tables
 
 
@@ -39,15 +41,13 @@ class Prover:
         own = self.coordinates
         self.controllers = tuple(controllers(own))
         self._compiled: Callable[..., Any] | None = None
+        self._spare: list[Workspace] = []  # each thread takes one for itself, and puts it back
         self.turn = self.problem.model.states[TURN]
         self.error = self.problem.model.states[ERROR].copy()
         first_error = plant.measurement_error + 2 * lift_rounding(plant)  # the state is lifted, and so is its reading
         size = own.scaled(np.abs(plant.box).max(axis=0) + plant.measurement_error) + self.turn
         self.lattice = Lattice(own.scaled(first_error) * (own.scaled(plant.measurement_error) > 0), self.turn, size)
         self.start_radius = (self.lattice.radius + self.error) * (1 + ROUNDING * (self.lattice.radius > 0))
-
-    def workspace(self) -> Workspace:
-        return workspace(self.problem)
 
     def _prove(self, start: Array, radius: Array, first: Array, attack: Array, backup: Backup, work: Workspace) -> Any:
         """`plans.prove`. Numba would work out the types of its many arrays on every call, so that is done once."""
@@ -57,42 +57,36 @@ class Prover:
         return self._compiled(*arguments)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_compiled": None}
+        return vars(self) | {"_compiled": None, "_spare": []}
 
     def attempt(
-        self,
-        starts: Array,
-        radius: Array,
-        firsts: Array,
-        attack: Array,
-        budget: Array,
-        work: Workspace,
-        keep: Callable[[int, int, Array], None],
+        self, starts: Array, radius: Array, firsts: Array, attack: Array, keep: Keep, backups: int | None = None
     ) -> Array:
         """The level of each start, which is at most 0 only if a plan was proved from the box of this radius about it.
 
-        See `plans.prove` for `firsts` and `attack`. Each row's steps are taken off its `budget`. For a plan that is
-        proved, `keep` is called with the row, the controller and the plan, which the next one overwrites.
+        See `plans.prove` for `firsts` and `attack`. Only the first `backups` controllers are tried, if that is given.
         """
+        try:
+            work = self._spare.pop()
+        except IndexError:
+            work = workspace(self.problem)
         levels = np.full(len(starts), LOST)
         waiting = list(range(len(starts)))
-        for number, controller in enumerate(self.controllers):
+        for number, controller in enumerate(self.controllers[:backups]):
             failed = []
             for first in range(0, len(waiting), _ROWS_AT_ONCE):
                 rows = waiting[first : first + _ROWS_AT_ONCE]
-                gain, targets, inputs = controller.tables(self.problem, starts[rows], firsts[rows])
+                gain, targets, inputs = controller.tables(self.problem, starts.take(rows, 0), firsts.take(rows, 0))
                 for row, own_targets, own_inputs in zip(rows, targets, inputs):
-                    backup = Backup(
-                        _plain(gain), _plain(own_targets), _plain(own_inputs), int(min(controller.steps, budget[row]))
-                    )
+                    backup = Backup(_plain(gain), _plain(own_targets), _plain(own_inputs), int(controller.steps))
                     level, steps = self._prove(starts[row], radius, firsts[row], attack, backup, work)
-                    budget[row] -= steps
                     levels[row] = min(levels[row], level)
                     if level <= 0:
                         keep(row, number, work.plan[: steps + 1])
-                    elif steps or np.isnan(firsts[row]).any():  # no backup can mend a first step that was given
+                    elif steps or math.isnan(firsts[row].sum()):  # no backup can mend a first step that was given
                         failed.append(row)
             waiting = failed
+        self._spare.append(work)
         return levels
 
     def survey(self, states: Array) -> tuple[Array, Array, Array]:
@@ -108,5 +102,5 @@ class Prover:
         starts = self.lattice.start_of(self.coordinates.scaled(states))
         own = np.full((count, len(self.problem.rest.inputs)), np.nan)
         attack = self.problem.model.adversary
-        levels = self.attempt(starts, self.start_radius, own, attack, np.full(count, np.inf), self.workspace(), keep)
+        levels = self.attempt(starts, self.start_radius, own, attack, keep)
         return levels, chosen, steps

@@ -23,8 +23,8 @@ from .prover import Prover
 from .region import TubeRegion
 
 MOST_BACKUPS = 4
-_MICROSECONDS = 3.0, 0.035  # for a step of a tube: in any case, and per square of the number of tracked states
-WORK_PER_STEP = 2  # horizons: the cap on the steps of tubes that one step of the shield computes, once it has a plan
+_MICROSECONDS = 4.0, 0.035  # for a step of a tube: in any case, and per square of the number of tracked states
+BLENDS = (0.5, 0.2, 0.06)  # the shield tries the command, and then these shares of the way to it from the plan's input
 
 
 @dataclass(eq=False)
@@ -68,7 +68,8 @@ class TubeShape(Immutable, Shape):
         typical = cast(TubeRegion, region).survey.typical_steps
         tracked = len(self.design.metric)
         microseconds = typical * (_MICROSECONDS[0] + _MICROSECONDS[1] * tracked**2)
-        most = WORK_PER_STEP * self.design.horizon
+        horizons = [backup.steps for backup in self.linear] or [self.design.horizon]
+        most = sum(horizons) + len(BLENDS) * horizons[0]
         cost = (
             f"the shield proves a tube of typically {typical} steps, and computes at most {most} once it has a plan; "
             f"estimated at {microseconds / 1000:.1g} ms on a desktop core"

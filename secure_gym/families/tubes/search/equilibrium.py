@@ -54,9 +54,9 @@ def _roles(plant: Plant, rates: Tape, probes: Array, zeroed: list[int]) -> tuple
     zero = np.isin(np.arange(n + plant.m), zeroed)
     zero[n + plant.secure] |= uses[zero[:n]].any(axis=0)[n + plant.secure]
     with np.errstate(all="ignore"):
-        still: Array = np.abs(rates(np.where(zero, 0.0, probes))).sum(axis=0) + plant.disturbance_box == 0
+        still = ~(np.any(rates(np.where(zero, 0.0, probes)), axis=0) | (plant.disturbance_box > 0))
     speeds = zero[:n]
-    if not still[speeds].all() or (zeroed and not (still & ~speeds & ~passive_states(plant)).any()):
+    if (speeds & ~still).any() or (zeroed and not (still & ~speeds & ~passive_states(plant)).any()):
         return None
     steered = uses[:, n + plant.secure[~zero[n + plant.secure]]].any(axis=1) | uses.diagonal()
     for _ in range(n):

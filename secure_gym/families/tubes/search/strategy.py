@@ -44,8 +44,7 @@ class Settings:
     least_margin: float = 0.005  # of a state's scale
     simulated: tuple[float, int] = (5.0, 120)  # time constants of the feedback that a backup is tuned over; least steps
     # The backups in the order of the shield: their haste, and whether they pull to the middle or just stop.
-    backups: tuple[tuple[float, bool], ...] = ((3.0, False), (0.5, False), (0.15, True))
-    fewest_states_for_haste: int = 6  # with fewer, a step is cheap enough without the first
+    backups: tuple[tuple[float, bool], ...] = ((2.0, False), (0.15, True))
     crossings: float = 2.5  # times the steps that a state takes to reach its set point, which a backup is tuned over
     rounds: tuple[int, int] = (90, 20)  # of tuning: from scratch, and from an earlier backup
     samples: int = 256
@@ -212,8 +211,7 @@ class Tubes(Strategy):
         """Add one backup after another, each if it holds enough further starts."""
         starts = self._starts[0][SETTINGS.samples :]
         best, share = shape, 0.0
-        is_small = len(shape.design.metric) < SETTINGS.fewest_states_for_haste
-        for haste, pulls in SETTINGS.backups[is_small:]:
+        for haste, pulls in SETTINGS.backups:
             is_hopeless = pulls and share > 0 and share * SETTINGS.hopeful + SETTINGS.hoped_share < to_beat
             if is_hopeless or share > 1 - SETTINGS.worth_a_backup:
                 break
