@@ -115,8 +115,29 @@ def _prediction_error(plant: Plant, bound: Array, hull: Box, error: Array) -> Ar
     change = (most - least) * UP
     for i, f in enumerate(nominal):
         if f.degree > 1:
-            slopes = np.abs(Enclosure(e.gradient(remainder[i], x), len(lo))(lo, hi)).max(axis=0)
-            change[i] = np.fmin(change[i], slopes @ (error + travel) * UP)
+            change[i] = np.fmin(change[i], _largest_change(remainder[i], (lo, hi), error + travel))
     push = np.abs(Enclosure(attack, len(lo))(lo, hi)).max(axis=0) + plant.disturbance_box + change
     rounding = model.integral.radius @ speed + model.integral.size @ (forms[:, DRIFT] + 2 * (n + 2) * EPS * speed)
     return (model.gain @ push + rounding + 8 * EPS * np.maximum(-lo, hi)[:n]) * UP
+
+
+def _largest_change(root: e.Expr, box: Box, apart: Array) -> float:
+    """Of an expression within a box, when only the states move, and by at most `apart` (Lemma 14).
+
+    A part that has no slope there, such as a jump, becomes a further variable that may move across its whole range.
+    """
+    low, high = box
+    moving = e.variables(len(apart))
+
+    def by_slopes(part: e.Expr) -> float:
+        return float(np.abs(Enclosure(e.gradient(part, moving), len(low))(low, high)).max(axis=0) @ apart * UP)
+
+    while not np.isfinite(change := by_slopes(root)):
+        innermost = next(node for node in e.walk([root]) if node.uses and not np.isfinite(by_slopes(node)))
+        least, most = Enclosure([innermost], len(low))(low, high)
+        if not (innermost.args and np.isfinite(most - least).all()):
+            return np.inf
+        moving += e.variables(1, len(low))
+        low, high, apart = np.r_[low, least], np.r_[high, most], np.r_[apart, (most - least) * UP]
+        (root,) = e.substitute([root], {innermost: moving[-1]})
+    return change

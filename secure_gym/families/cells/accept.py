@@ -32,6 +32,7 @@ from .check.plans import FOR_EVER, Grid, Plans, split_cell
 _STEPS_LEFT, _CHOICE, _TUBE = range(3)
 _SHIFT, _BOX = range(2)
 _PER_STATE = 3
+_ENDED = -1  # in place of the steps that are left, just after a plan's last
 
 _MOST_PROPOSALS = 256  # in one step
 
@@ -157,7 +158,7 @@ def _begin_plan(axes: Array, flow: Flow, plans: Plans, index: int, scratch: Scra
 @inlined
 def _resume_plan(axes: Array, is_angle: Array, plans: Plans, scratch: Scratch, memory: Array) -> bool:
     """Recall the plan's box. False if there is no plan, or if the reading cannot be of a state in it (Lemma 28)."""
-    fits = memory[_STEPS_LEFT] > 0 and 0 <= memory[_CHOICE] < len(plans.inputs)
+    fits = memory[_STEPS_LEFT] != 0 and 0 <= memory[_CHOICE] < len(plans.inputs)
     for i in range(len(axes)):
         entry = _TUBE + _PER_STATE * i
         lower = scratch.box[LOWER, i] = memory[entry + _BOX + LOWER]
@@ -170,12 +171,22 @@ def _resume_plan(axes: Array, is_angle: Array, plans: Plans, scratch: Scratch, m
 
 
 @inlined
+def _recall_constants(axes: Array, flow: Flow, scratch: Scratch, memory: Array) -> None:
+    """Read each constant state as the middle of the last plan's cell, whose start box still holds it (Lemma 28)."""
+    for i in range(len(axes)):
+        if flow.constant[i]:
+            shift = memory[_TUBE + _PER_STATE * i + _SHIFT] * axes[i]["width"]
+            scratch.reading[i] = shift + (scratch.box[LOWER, i] + scratch.box[UPPER, i]) / 2
+
+
+@inlined
 def _follow_plan(flow: Flow, plans: Plans, scratch: Scratch, memory: Array) -> None:
     """Take the plan's input, and move its box on just as the checker did (Lemma 28)."""
     copy(plans.inputs[int(memory[_CHOICE])], scratch.held)
     if memory[_STEPS_LEFT] != FOR_EVER:
         enclosed = advance(flow, scratch.work, scratch.held, scratch.box)
-        memory[_STEPS_LEFT] = memory[_STEPS_LEFT] - 1 if enclosed else 0
+        left = memory[_STEPS_LEFT] - 1 if memory[_STEPS_LEFT] > 1 else _ENDED
+        memory[_STEPS_LEFT] = left if enclosed else 0
     for i in range(len(scratch.cell)):
         memory[_TUBE + _PER_STATE * i + _BOX + LOWER] = scratch.box[LOWER, i]
         memory[_TUBE + _PER_STATE * i + _BOX + UPPER] = scratch.box[UPPER, i]
@@ -201,9 +212,16 @@ def _decide(problem: Problem, scratch: Scratch, choose: Any, aids: Any, memory: 
         memory[_STEPS_LEFT] = 0
         return PASSED
     live = on_grid and plans.hold[index] > 0
+    under_way = plans_hold and not live and _resume_plan(axes, is_angle, plans, scratch, memory)
+    if under_way and memory[_STEPS_LEFT] == _ENDED:
+        _recall_constants(axes, flow, scratch, memory)
+        on_grid = locate(axes, scratch.reading, scratch.cell)
+        index = flat_index(axes, scratch.cell)
+        live = on_grid and plans.hold[index] > 0
+        under_way = False
     if plans_hold and live:
         _begin_plan(axes, flow, plans, index, scratch, memory)
-    elif not (plans_hold and _resume_plan(axes, is_angle, plans, scratch, memory)):
+    elif not under_way:
         copy(planned, scratch.held)
         return FAILED if live else OUTSIDE
     _follow_plan(flow, plans, scratch, memory)

@@ -13,6 +13,7 @@ from ....algebra.angles import is_independent
 from ....algebra.enclosure import HI, LO, MID, REST, SLOPES, Enclosure, enclose
 from ....algebra.interval import EPS, TINY
 from ....model.plant import Plant
+from ....proofs.conserved import constant_states
 from .lookup import LOWER, UPPER
 
 _ROUNDING = 64 * EPS  # of a formula below, as a share of the sum of its terms' magnitudes
@@ -32,6 +33,7 @@ class Flow(NamedTuple):
     constants: int
     roots: Array
     used: Array  # the states on which the rates depend
+    constant: Array  # a mask of the states that nothing moves
     secure: Array
     input_box: Array
     disturbance: Array
@@ -59,6 +61,7 @@ def flow_of(plant: Plant, bound: Array, substeps: int) -> Flow:
         constants=enclosure.constants,
         roots=enclosure.roots,
         used=np.array(used, np.int64),
+        constant=constant_states(plant),
         secure=np.array(plant.secure, np.int64),
         input_box=np.array(plant.input_box(bound)),
         disturbance=np.array(plant.disturbance_box),
@@ -200,6 +203,10 @@ def advance(flow: Flow, work: Workspace, held: Array, box: Array) -> bool:
         if not _enclose_substep(flow, work, box):
             return False
         for i in range(n):
+            if flow.constant[i]:  # Lemma 26c
+                work.after[LOWER, i] = box[LOWER, i]
+                work.after[UPPER, i] = box[UPPER, i]
+                continue
             if not flow.discrete:
                 lower, upper = _swept(box, work.rates, i, time)
                 work.swept[LOWER, i] = min(work.swept[LOWER, i], lower)

@@ -11,7 +11,7 @@ from ....algebra.enclosure import Enclosure
 from ....model.plant import Plant
 from ....proofs.claim import Box
 from .flow import Flow, advance, new_workspace, rates_of
-from .lookup import SAFE_MARGIN, cell_box, covering_span, is_clear, new_terms, reading_span
+from .lookup import LOWER, SAFE_MARGIN, UPPER, cell_box, covering_span, is_clear, new_terms, reading_span
 
 LONGEST_HOLD = 4096  # steps
 FOR_EVER = 2**16 - 1  # the hold of a plan that stops the plant
@@ -69,6 +69,16 @@ def split_cell(flow: Flow, cell: Array, base: Array, shift: Array) -> None:
         shift[i] = 0
 
 
+@inlined
+def landing_span(axes: Array, flow: Flow, base: Array, box: Array, span: Array) -> bool:
+    """The cells in which the next plan may begin, once the tube of the cell `base` has come to this box (Lemma 26c)."""
+    on_grid = reading_span(axes, box, span)
+    for i in range(len(axes)):
+        if flow.constant[i]:
+            span[LOWER, i] = span[UPPER, i] = base[i]
+    return on_grid
+
+
 @kernel
 def first_failure(grid: Grid, flow: Flow, plans: Plans, order: Array, tube_of: Array) -> tuple[int, int]:
     """The first cell in `order` whose plan is not proved, and why; or `PROVED` (Lemma 27).
@@ -99,7 +109,9 @@ def first_failure(grid: Grid, flow: Flow, plans: Plans, order: Array, tube_of: A
             if step == enclosed:
                 if not advance(flow, work, plans.inputs[plans.choice[index]], box):
                     return index, NO_TUBE
-                if not (covering_span(axes, work.swept, swept[step]) and reading_span(axes, box, ends[step])):
+                if not (
+                    covering_span(axes, work.swept, swept[step]) and landing_span(axes, flow, base, box, ends[step])
+                ):
                     return index, UNSAFE
                 enclosed += 1
             if not is_clear(axes, grid.unsafe, swept[step], shift, terms):

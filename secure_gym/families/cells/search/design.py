@@ -11,6 +11,7 @@ from ....algebra import expr as e
 from ....algebra.tape import Jacobian, Tape
 from ....model.geometry import even_points
 from ....model.plant import Plant
+from ....proofs.conserved import constant_states
 from ..check.evidence import SUBSTEPS
 from ..check.flow import rates_of
 from ..check.plans import LONGEST_HOLD
@@ -81,6 +82,7 @@ def design_for(plant: Plant) -> GridDesign | None:
     # Cells are shaped so that the state crosses one in about the same time along every axis.
     fastest = travel.max() or 1.0
     crossing = 1 / np.maximum(travel, fastest / _MOST_ASPECT**2)  # in steps
+    crossing[constant_states(plant)] = crossing.min()  # no plan has to cross these
     mean_crossing = np.exp(np.log(crossing).mean())
     aspect = np.clip(crossing / mean_crossing, 1 / _MOST_ASPECT, _MOST_ASPECT)
     strong = np.median(moves.max(axis=0) - moves.min(axis=0), axis=0).max() > 2 * _STRONG_INPUT

@@ -19,11 +19,10 @@ from ..check.lookup import (
     covering_span,
     is_clear,
     new_terms,
-    reading_span,
     safe_cells,
     summed_area,
 )
-from ..check.plans import FOR_EVER, Grid, Plans, safe_at_any_angle, split_cell, stopping_inputs
+from ..check.plans import FOR_EVER, Grid, Plans, landing_span, safe_at_any_angle, split_cell, stopping_inputs
 
 MOST_INPUTS = 62  # one bit of a signed word for each
 _WORK_BETWEEN_POLLS = 2_000_000  # lookups: about a tenth of a second
@@ -55,11 +54,19 @@ class _Progress(NamedTuple):
 
 
 def prune(
-    plant: Plant, axes: Array, allowed: Array, flow: Flow, inputs: Array, holds: Array, most_work: float
+    plant: Plant,
+    axes: Array,
+    allowed: Array,
+    flow: Flow,
+    inputs: Array,
+    holds: Array,
+    most_work: float,
+    exits: Array | None = None,
 ) -> tuple[Plans | None, int]:
     """For each of the `allowed` cells that lasts, the shortest hold that serves it and the first input that does.
 
     Also the work done, in units of about one lookup. There are no plans after `most_work`, or the clock's soft limit.
+    Safe cells among the `exits` need no plan, so the result then proves nothing.
     """
     n = len(axes)
     safe = safe_cells(axes, plant.safe_set.surfaces)
@@ -82,6 +89,8 @@ def prune(
         choice=np.zeros(safe.size, np.uint8),
         barred=np.zeros(safe.size, np.int64),
     )
+    if exits is not None:
+        progress.level[exits.ravel()] = len(holds)
     before = None
     done = 0
     while (remaining := np.count_nonzero(progress.live)) not in (0, before):
@@ -117,7 +126,7 @@ def _extend(axes: Array, flow: Flow, work: Workspace, tubes: _Tubes, tube: Integ
         for i in range(len(axes)):
             swept[LOWER, i] = min(swept[LOWER, i], span[LOWER, i]) if step else span[LOWER, i]
             swept[UPPER, i] = max(swept[UPPER, i], span[UPPER, i]) if step else span[UPPER, i]
-        if not reading_span(axes, box, span):
+        if not landing_span(axes, flow, base, box, span):
             return effort
     tubes.broken[tube] = False
     tubes.reached[tube] += 1

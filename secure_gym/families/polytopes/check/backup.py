@@ -19,8 +19,9 @@ from ....algebra.interval import EPS
 from ....model.polytope import Faces
 from ....proofs.balls import UP, Ball, inverse, lengths, spectral_norms
 from ....proofs.claim import Unproved
+from ....proofs.conserved import conserved
 from ....proofs.hold import Power
-from .sampled import Outputs, Pushes, Sampled, frozen_states
+from .sampled import Outputs, Pushes, Sampled
 
 MAX_OCTAVES = 48
 _CONTRACTION = 0.5  # the norm of a power of F from which on the rest is a geometric series
@@ -32,11 +33,27 @@ _LAST_OCTAVES = 7  # after the first contraction; they take the closed loop down
 
 @dataclass(eq=False)
 class BackupLaw(FrozenData):
-    """δ = gain @ ξ. In the coordinates η of ξ_moving = frame @ η + coupling @ ξ_frozen, the closed loop contracts."""
+    """δ = gain @ ξ. The closed loop contracts in η, where ξ_moving = frame @ η + coupling @ q for the conserved q."""
 
     gain: Array
     frame: Array
     coupling: Array
+
+
+class LevelSets:
+    """The conserved quantities are q = `sums` @ ξ. Given them, the `moving` states fix the others (Lemma 18)."""
+
+    def __init__(self, sampled: Sampled) -> None:
+        self.moving, weights = conserved(sampled.plant)
+        scale = sampled.model.envelope.scale
+        eye = np.eye(len(scale))
+        self._weights = Ball.of(weights) * (scale[self.moving] / scale[~self.moving, None])
+        self.sums = self._weights @ eye[self.moving] + eye[~self.moving]
+
+    def along(self, moves: Array) -> Ball:
+        """The moves of all states that keep q, from columns of moves of the moving ones (Lemma 18)."""
+        both = Ball.beside([Ball.of(moves), self._weights @ -moves], 0)
+        return both[np.argsort(np.argsort(~self.moving, kind="stable"))]
 
 
 class ClosedLoop:
@@ -46,13 +63,14 @@ class ClosedLoop:
         """Lemma 18."""
         self.sampled = sampled
         self.law = law
-        self.frozen = frozen_states(sampled.plant)
-        self.moving = ~self.frozen
-        eye = np.eye(len(self.frozen))
+        levels = LevelSets(sampled)
+        self.moving = levels.moving
+        self.conserves = not self.moving.all()
+        eye = np.eye(len(self.moving))
         unframe = inverse(law.frame)
-        self.into = unframe @ (eye[self.moving] - law.coupling @ eye[self.frozen])
-        self.rest = eye[:, self.moving] @ law.coupling @ eye[self.frozen] + np.diag(self.frozen)  # where ξ settles
-        self.out = eye[:, self.moving] @ law.frame
+        self.into = unframe @ (-law.coupling @ levels.sums + eye[self.moving] if self.conserves else eye)
+        self.rest = (levels.along(law.coupling) + eye[:, ~self.moving]) @ levels.sums  # where ξ settles
+        self.out = levels.along(law.frame)
         change = (sampled.change + sampled.steer @ law.gain)[self.moving]
         self._powers = [Power.of(unframe @ (change @ self.out))]
 
@@ -98,7 +116,7 @@ class ClosedLoop:
 
     def tail_face(self, octaves: int, radius: float) -> Faces:
         """|η| <= radius once this many octaves have passed (Lemma 21)."""
-        n = len(self.frozen)
+        n = len(self.moving)
         matrix = self.elapsed(octaves) @ self.into
         padded = np.zeros((1, n, n))
         padded[0, : len(matrix.mid)] = matrix.mid
@@ -148,7 +166,7 @@ class Response:
             return np.zeros(len(self.radius))
         once = self.rows @ loop.slope(octave)
         bound = sampled.support.largest(once @ (loop.slope(octave) @ loop.into))
-        if sampled.plant.discrete or loop.frozen.any():
+        if sampled.plant.discrete or loop.conserves:
             return bound
         by_rate = once @ (loop.elapsed(octave - 1) @ loop.into @ sampled.hold.levels[0].integral)
         return np.fmin(bound, lengths(by_rate.size @ sampled.model.rate_limit))

@@ -16,10 +16,11 @@ from ....model.sets import StateSet
 from ....proofs.arrays import from_json
 from ....proofs.balls import UP, is_frame, lengths
 from ....proofs.claim import BetweenSteps, Box, Claim, Evidence, Proof, Shape, Table, Unproved
+from ....proofs.conserved import conserved
 from ....proofs.containment import within_pi
 from ..accept import PolytopeFilter
 from .backup import MAX_OCTAVES, BackupLaw, ClosedLoop, Response, constraints
-from .sampled import LinearModel, Sampled, frozen_states
+from .sampled import LinearModel, Sampled
 from .support import flat_excess, physical_box, round_excess, unkept_limit, with_rounding
 
 if TYPE_CHECKING:
@@ -120,7 +121,7 @@ class PolytopeEvidence(FrozenData, Evidence):
     def read(cls, table: Table, plant: Plant) -> tuple[PolytopeShape, PolytopeEvidence]:
         n = plant.n
         secure = len(plant.secure)
-        moving = int((~frozen_states(plant)).sum())
+        moving = int(conserved(plant).moving.sum())
         stored = table["evidence"]
         centre = from_json(table["centre"], "centre", (n,))
         scale = from_json(table["scale"], "scale", (n,))

@@ -20,7 +20,6 @@ import numpy as np
 
 from ...._frozen import FrozenData
 from ...._support import Array
-from ....algebra import expr as e
 from ....algebra.interval import EPS
 from ....model.plant import Plant
 from ....model.polytope import Faces, Polytope
@@ -106,13 +105,6 @@ class Outputs(NamedTuple):
     def joined(parts: Sequence[Outputs]) -> Outputs:
         state, inputs, middle, radius = zip(*parts)
         return Outputs(Ball.beside(state, 0), Ball.beside(inputs, 0), np.concatenate(middle), np.concatenate(radius))
-
-
-def frozen_states(plant: Plant) -> Array:
-    """A mask of the states that nothing moves (Lemma 18)."""
-    still = e.variables(plant.n) if plant.transition else [e.ZERO] * plant.n
-    unmoved = np.array([f is same for f, same in zip(plant.transition or plant.field, still)])
-    return unmoved & (plant.disturbance_box == 0)
 
 
 @functools.lru_cache(maxsize=2)

@@ -15,9 +15,9 @@ from ....model.region import triangular
 from ....proofs.balls import Ball, lengths
 from ....proofs.claim import Claim, Unproved
 from ....proofs.submission import Submission
-from ..check.backup import MAX_OCTAVES, BackupLaw, ClosedLoop, Response, constraints
+from ..check.backup import MAX_OCTAVES, BackupLaw, ClosedLoop, LevelSets, Response, constraints
 from ..check.evidence import PolytopeEvidence
-from ..check.sampled import PUSH_BULGE, Outputs, Sampled, frozen_states
+from ..check.sampled import PUSH_BULGE, Outputs, Sampled
 from .design import Design
 from .pruning import pruned
 
@@ -159,11 +159,13 @@ class Assembly:
         self.tail_fraction = _FRACTION_OF_SLACK
         self.sampled = Sampled(plant, design.bound, design.model([0], np.zeros(plant.n)))
         gain = design.gain / design.gain_units
-        moving = ~frozen_states(plant)
+        levels = LevelSets(self.sampled)
+        moving = levels.moving
         change = (self.sampled.change.mid + self.sampled.steer.mid @ gain)[moving]
-        self.flow = np.eye(len(change)) + change[:, moving]
+        on_a_level = change @ levels.along(np.eye(len(change))).mid
+        self.flow = np.eye(len(change)) + on_a_level
         frame = _gramian_root(self.flow, np.eye(len(change)))
-        self.law = BackupLaw(gain, frame, -np.linalg.solve(change[:, moving], change[:, ~moving]))
+        self.law = BackupLaw(gain, frame, -np.linalg.solve(on_a_level, change[:, ~moving]))
         self.ringing = Ringing.of(self.flow)
         fine = np.clip(_VOLUME_GIVEN_AWAY / plant.n, *_TOLERANCES)
         self.tolerance = float(min(fine * max(self.ringing.turns / _FEW_TURNS, 1.0), _COARSEST))
@@ -187,8 +189,8 @@ class Assembly:
 
     @property
     def tail(self) -> float:
-        """The widest that the limits allow. Frozen states need the slack for themselves."""
-        fraction = self.tolerance if self.loop.frozen.any() else self.tail_fraction
+        """The widest that the limits allow. Conserved quantities need the slack for themselves."""
+        fraction = self.tolerance if self.loop.conserves else self.tail_fraction
         widths = (slack / (response.size * self.loop.peak) for response, slack in zip(self.responses, self.slacks))
         return fraction * min(float(width.min()) for width in widths)
 
@@ -239,7 +241,7 @@ class Assembly:
         if not complete:
             self._widen_the_tail()
         knots = [response.knots(splits) for response in self.responses]
-        if self.loop.frozen.any() or not complete:  # the sum must then be the very one that the checker finds
+        if self.loop.conserves or not complete:  # the sum must then be the very one that the checker finds
             self.totals = [response.total(found[-1]) for response, found in zip(self.responses, knots)]
         tail = self.tail
         faces = (r.faces(found, total, tail) for r, found, total in zip(self.responses, knots, self.totals))

@@ -11,8 +11,9 @@ from ...._support import Array
 from ....algebra.tape import Tape
 from ....model.plant import Plant
 from ....model.polytope import Polytope
+from ....proofs.conserved import conserved, constant_states
 from ....proofs.remainder import curved_variables
-from ..check.sampled import LinearModel, frozen_states
+from ..check.sampled import LinearModel
 from .limits import ConvexLimits
 
 _SAMPLES = 1500
@@ -122,7 +123,9 @@ class Design:
         if plant.discrete:
             drift = drift - point[:n]
             slopes = slopes - np.eye(*slopes.shape)
-        free = np.r_[np.flatnonzero(~frozen_states(plant)), n + plant.secure]
+        moving = conserved(plant).moving  # the others rest when these do
+        drift, slopes = drift[moving], slopes[moving]
+        free = np.r_[np.flatnonzero(~constant_states(plant)), n + plant.secure]
         width = high - low
         sizes = np.abs(slopes) @ width + np.finfo(float).tiny
         shift = np.linalg.lstsq(slopes[:, free] * width[free] / sizes[:, None], -drift / sizes, rcond=None)[0]

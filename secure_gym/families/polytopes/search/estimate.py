@@ -13,7 +13,8 @@ from ...._support import Array
 from ....model.polytope import Faces, Polytope
 from ....proofs.balls import Ball
 from ....proofs.hold import Reach
-from ..check.sampled import Sampled, frozen_states
+from ..check.backup import LevelSets
+from ..check.sampled import Sampled
 from .design import Design
 
 _NEGLIGIBLE_AXIS = 0.02
@@ -56,9 +57,11 @@ class Estimator:
         plant = design.setting.plant
         self.design = design
         self.sampled = sampled = Sampled(plant, design.bound, design.model([0], np.zeros(plant.n)))
-        self.moving = ~frozen_states(plant)
-        self.flow = np.eye(plant.n) + sampled.change.mid
-        self.steer = sampled.steer.mid
+        levels = LevelSets(sampled)
+        self.moving = levels.moving
+        self.along = levels.along(np.eye(self.moving.sum())).mid  # the other states follow, whatever the model says
+        self.flow = np.eye(plant.n) + self.along @ sampled.change.mid[self.moving]
+        self.steer = self.along @ sampled.steer.mid[self.moving]
         envelope = sampled.model.envelope
         inputs = sampled.inputs()
         flat = Faces.joined([envelope.sides, envelope.flat])
@@ -89,7 +92,7 @@ class Estimator:
             factors += found
             owners += [owner] * len(found)
         widths = np.array([factor.shape[1] for factor in factors] + [1] * np.count_nonzero(self.noise), np.int64)
-        self.columns = np.concatenate([eye[:, :0], *factors], axis=1)
+        self.columns = self.along @ np.concatenate([eye[:, :0], *factors], axis=1)[self.moving]
         self.starts = np.cumsum(widths) - widths
         self.block_of = np.repeat(np.arange(len(widths)), widths)
         self.owners = np.array(owners + [len(sources)] * np.count_nonzero(self.noise), np.int64)
@@ -106,7 +109,7 @@ class Estimator:
         return [Reach.of(Ball.of(f), np.zeros(len(f)), _NEGLIGIBLE_AXIS).factor for f in factors if f.any()]
 
     def poles(self, gain: Array) -> Array:
-        return np.linalg.eigvals((self.flow + self.steer @ gain)[np.ix_(self.moving, self.moving)])
+        return np.linalg.eigvals((self.flow + self.steer @ gain)[self.moving] @ self.along)
 
     def plan(self, gain: Array) -> bool:
         """Choose the times to look at, for laws near this one. False if it does not stabilise."""

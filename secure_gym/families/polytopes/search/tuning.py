@@ -122,9 +122,9 @@ def rate(design: Design, *, volume: bool = True) -> Rated:
 
 def _regulator(estimator: Estimator, weights: Array, efforts: Array) -> Array | None:
     moving = estimator.moving
-    flow = estimator.flow[np.ix_(moving, moving)]
+    flow = estimator.flow[moving] @ estimator.along
     steer = estimator.steer[moving] / np.sqrt(efforts)
-    rows = np.r_[estimator.state_rows, estimator.round_rows][:, moving]
+    rows = np.r_[estimator.state_rows, estimator.round_rows] @ estimator.along
     gain = np.zeros(estimator.steer.T.shape)
     try:
         with warnings.catch_warnings(action="ignore"):  # a poor solution only gives a poor law
