@@ -135,8 +135,8 @@ def test_a_shield_whose_data_changed_is_run_again(tmp_path, source):
         results = run_benchmark(["lti"], shields, ["greedy"], 2, out=tmp_path, workers=1)
         return results["rows"][0]["violations"], results["reused"]
 
-    assert [run(False), run(True), run(True)] == [(2, []), (0, []), (0, [0] if source == "closure" else [])]
-    assert len(list(tmp_path.glob("traces/*/*"))) == (2 if source == "closure" else 0)
+    assert [run(False), run(True), run(True)] == [(2, []), (0, []), (0, [])]
+    assert not list(tmp_path.glob("traces/*/*"))
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -87,7 +87,7 @@ def training_steps_of(algorithm: str, steps: int | None) -> int:
 
 class CheckpointFile(NamedTuple):
     path: Path
-    doubt: str | None  # why a file of that name may be from another run after all
+    doubt: str | None  # what is not identified, so that a file of that name may be from another run
 
 
 def checkpoint_file(
@@ -101,10 +101,11 @@ def checkpoint_file(
     disturbs: bool = False,
     spoofs: bool = False,
 ) -> CheckpointFile:
-    """Named after all that shapes the training, so that a different run never resumes from it or replaces it."""
+    """Named after all that shapes the training, as far as that is identified."""
     software = package_digest(), require("stable_baselines3", "rl").__version__
     schedule = training_steps_of(algorithm, steps), whole(seed, "seed", 0), whole(hold, "hold")
-    identity = identify(software, scenario.ingredients(), schedule, bool(disturbs), bool(spoofs))
+    bound = scenario.guard and scenario.guard.attack_bound  # tells the shields of a sweep apart
+    identity = identify(software, scenario.ingredients(), bound, schedule, bool(disturbs), bool(spoofs))
     return CheckpointFile(Path(folder) / f"{algorithm}-{identity.digest[:_NAME_LENGTH]}.zip", identity.doubt)
 
 
@@ -127,7 +128,7 @@ def _resumed_model(file: CheckpointFile | None, env: SB3VecEnv) -> BaseAlgorithm
     if file is None or not file.path.exists():
         return None
     if file.doubt:
-        logging.getLogger("secure_gym").warning("not resuming %s, because your code %s", file.path, file.doubt)
+        logging.getLogger("secure_gym").warning("not resuming %s, since %s may have changed", file.path, file.doubt)
         return None
     return load_checkpoint(file.path, env).model
 

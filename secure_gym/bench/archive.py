@@ -62,12 +62,12 @@ class Slot:
         for episode, content in outcome.traces.items():
             write_atomic(self._traces / f"episode-{episode}.npz", content)
         row = self.label._asdict() | outcome.figures | {"traces": f"traces/{self.key}" if outcome.traces else None}
-        if self.identity.doubt or outcome.identity == self.identity:
+        if self.identity.doubt:
+            return row
+        if outcome.identity == self.identity:
             write_json(self._row_file, header(KIND, VERSION) | {"row": row})
         else:
-            logging.getLogger("secure_gym").warning(
-                "%s ran with other code or data than this process held at the start, so it is not kept", self.label
-            )
+            logging.getLogger("secure_gym").warning("%s ran with other code or data, so it is not kept", self.label)
         return row
 
     def _trace_files(self) -> list[Path]:

@@ -47,13 +47,6 @@ class Cell:
         players = self.scenario.ingredients(), self.cost_controller, self.attacker
         return identify(package_digest(), players, self.training_steps, self.disturbs, self.spoofs)
 
-    @property
-    def runs_users_code(self) -> bool:
-        scenario = self.scenario
-        sensor_attack = scenario.make_sensor_attack().kind
-        players = scenario.shield, scenario.controller, sensor_attack, self.cost_controller, self.attacker
-        return not all(player is None or (isinstance(player, str) and ":" not in player) for player in players)
-
 
 class Outcome(NamedTuple):
     """What a cell sends back. It writes no result itself, since it may run on another host."""
@@ -77,7 +70,6 @@ def run_cell(cell: Cell) -> Outcome:
 
 
 def _score(cell: Cell) -> Outcome:
-    identity = cell.identity()  # before running, which may change an object that keeps state
     scenario = replace(cell.scenario)  # with a shield of its own
     run = run_attacker(
         scenario,
@@ -95,4 +87,4 @@ def _score(cell: Cell) -> Outcome:
     figures = scores.safety(run) | scores.performance(attacked, unattacked) | scores.latency(run)
     figures["breaches"] += len(unattacked.breaches) + (0 if attacked is run else len(attacked.breaches))
     traces = {episode: trace.to_bytes() for episode, trace in run.evidence().items()}
-    return Outcome(figures | {"error": None}, traces, identity)
+    return Outcome(figures | {"error": None}, traces, cell.identity())

@@ -41,7 +41,7 @@ class _Cluster:
                 yield index, packed
             else:
                 # A worker lives long and would keep an old import of a user's module.
-                run = run_in_child if cell.runs_users_code else run_packed
+                run = run_in_child if cell.identity().doubt else run_packed
                 jobs[index] = self.client.submit(run, packed, pure=False)
         while jobs:
             time.sleep(_POLL_INTERVAL)

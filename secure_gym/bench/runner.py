@@ -109,11 +109,11 @@ def _claim(label: str, plant: Plant, certificate: Certificate, sensor: SensorAtt
 def _recall(slots: Sequence[Slot], announce: bool) -> dict[int, Row]:
     """The stored rows that can be reused, by the index of their cell."""
     rows = {index: row for index, slot in enumerate(slots) if (row := slot.recall())}
-    doubts = {slot.identity.doubt for slot in slots if slot.identity.doubt}
+    doubts = ", ".join(sorted({slot.identity.doubt for slot in slots if slot.identity.doubt}))
     if announce and rows:
         print(f"secure-gym: reusing {len(rows)} of {len(slots)} cells from {slots[0].folder}", file=sys.stderr)
-    for doubt in sorted(doubts) if announce else ():
-        print(f"secure-gym: cells are never reused where your code {doubt}", file=sys.stderr)
+    if announce and doubts:
+        print(f"secure-gym: cells with these are never reused, since they may change: {doubts}", file=sys.stderr)
     return rows
 
 
@@ -165,7 +165,7 @@ def run_benchmark(
         spoofs: Let them set the error of the reading, in place of `sensor_attack`.
         training_steps: Decisions for which each learned attacker trains. By default that algorithm's usual number.
         out: A folder that keeps finished cells, trained attackers and the traces of violations. A later run reuses
-            those that are sure to be the same.
+            those that are made of built-in names, plants, certificates and trained policies alone.
         fresh: Reuse nothing from `out`.
         workers: Local processes; by default one for each core. With 1, cells run in this process.
         scheduler: The address of a Dask scheduler, to run there.
