@@ -18,12 +18,13 @@ from ..plants import TASKS
 from ..policies.policy import Policy
 from ..shields import CertifiedShield, Shield, SwitchingShield, make_shield
 from ..shields.base import FAILED, OUTSIDE
+from ..shields.custom import imported
 from ..simulation import Attack, Simulator
 from ..simulation.attacks import AttackLike, make_attack
 from ..simulation.goals import GoalLike
 from ..simulation.integrator import VIOLATION
 from ..simulation.sensors import SensorAttack, SensorAttackLike
-from .players import imported, instance_for, resolve_controller, resolve_sensor_attack
+from .players import instance_for, resolve_controller, resolve_sensor_attack
 from .traces import Trace
 
 Plan = Callable[[int], Array]  # from a step to each episode's action

@@ -1,16 +1,15 @@
 """Attackers and controllers as users name them: built-in names, files, "module:name", or the objects themselves."""
 
-import importlib
 import inspect
 import os
 from typing import Any
 
 from .._support import choice
 from ..envs.roles import CONTROLLERS, Defender
-from ..errors import InputError
 from ..model.plant import Plant
 from ..policies.policy import Policy, is_policy, is_sb3_model, load_policy
 from ..shields import SHIELDS
+from ..shields.custom import imported
 from ..simulation import ATTACKS, Attack
 from ..simulation.attacks import make_attack
 from ..simulation.sensors import SensorAttack, make_sensor_attack
@@ -34,20 +33,9 @@ def label_of(player: object) -> str:
     return f"{name} (own)" if name in (*ATTACKERS, *CONTROLLERS, *SHIELDS) else name
 
 
-def imported(spec: object, role: str) -> Any:
-    """The object that "module:name" stands for. Anything else stands for itself."""
-    if not isinstance(spec, str) or ":" not in spec or is_policy(spec):
-        return spec
-    module, _, name = spec.partition(":")
-    try:
-        return getattr(importlib.import_module(module), name)
-    except Exception as error:  # importing runs the user's module, which may raise anything
-        raise InputError(f"cannot import the {role} {spec!r}: {type(error).__name__}: {error}") from error
-
-
 def _loaded(spec: object, role: str) -> Any:
     """With a model or its file as a `Policy`, which holds no environment and so can be sent to a worker."""
-    player = imported(spec, role)
+    player = spec if is_policy(spec) else imported(spec, role)  # a path may have a colon
     is_file = isinstance(player, str | os.PathLike) and is_policy(player)
     return load_policy(player) if is_file or is_sb3_model(player) else player
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from .._support import require
 from ..errors import InputError
 from .cell import Cell, Outcome
+from .executors import with_retries
 from .transport import pack, run_in_child, run_packed
 
 if TYPE_CHECKING:
@@ -101,14 +102,6 @@ def run_on_cluster(cells: Mapping[int, Cell], scheduler: str, worker_timeout: fl
         raise InputError(f"scheduler: cannot connect to {scheduler}: {error}") from None
     with client:
         cluster = _Cluster(client, worker_timeout)
-        lost = []
-        for index, outcome in cluster.run(cells):
-            if outcome is None:
-                lost.append(index)
-            else:
-                yield index, outcome
-        for index in lost:  # Dask blames every cell that was queued on a dying worker, so try each alone
-            ((_, outcome),) = cluster.run({index: cells[index]})
-            yield index, outcome or Outcome.failure("its worker died")
+        yield from with_retries(cluster.run, cells, "its worker died")
         if cluster.abandoned:
             _logger.warning("giving up on the Dask cluster: %s", cluster.abandoned)

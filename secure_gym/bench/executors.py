@@ -3,7 +3,7 @@
 import multiprocessing
 import os
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 
@@ -43,17 +43,23 @@ def _in_pool(cells: Mapping[int, Cell], workers: int) -> Iterator[tuple[int, Out
         pool.shutdown(cancel_futures=True)
 
 
-def run_locally(cells: Mapping[int, Cell], workers: int) -> Iterator[tuple[int, Outcome]]:
-    """Each cell's index and outcome, as they finish. One worker means this very process."""
-    if workers == 1 or not cells:
-        yield from ((index, run_cell(cell)) for index, cell in cells.items())
-        return
+def with_retries(
+    run: Callable[[Mapping[int, Cell]], Iterator[tuple[int, Outcome | None]]], cells: Mapping[int, Cell], failure: str
+) -> Iterator[tuple[int, Outcome]]:
+    """A worker that dies takes all its cells with it. Try those one at a time, so that only the guilty one fails."""
     lost = []
-    for index, outcome in _in_pool(cells, min(workers, len(cells))):
+    for index, outcome in run(cells):
         if outcome is None:
             lost.append(index)
         else:
             yield index, outcome
-    for index in lost:  # one at a time, to find which of them kills its process
-        ((_, outcome),) = _in_pool({index: cells[index]}, 1)
-        yield index, outcome or Outcome.failure("its process died")
+    for index in lost:
+        ((_, outcome),) = run({index: cells[index]})
+        yield index, outcome or Outcome.failure(failure)
+
+
+def run_locally(cells: Mapping[int, Cell], workers: int) -> Iterator[tuple[int, Outcome]]:
+    """Each cell's index and outcome, as they finish. One worker means this very process."""
+    if workers == 1 or not cells:
+        return ((index, run_cell(cell)) for index, cell in cells.items())
+    return with_retries(lambda some: _in_pool(some, min(workers, len(some))), cells, "its process died")

@@ -11,7 +11,7 @@ from ..model.checks import describe
 from ..model.plant import Plant
 from ..shields import PaperShield
 from .blackbox import BlackBox
-from .mesh import MeshTooLarge, check_size, sublevel_set
+from .mesh import check_size, sublevel_set
 from .theorem import Condition, Theorem1Result
 
 _MAX_STEPS = 2000  # of the bound, or of c: every check is kept in the history
@@ -123,7 +123,7 @@ def schedule(
         points *= 2
         try:
             check_size(condition.plant.n, points)
-        except MeshTooLarge:
+        except InputError:
             return
 
 

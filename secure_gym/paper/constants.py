@@ -14,10 +14,9 @@ from ..model.plant import Plant
 from ..model.region import Region, directions
 from ..proofs.balls import UP, Ball
 from ..proofs.bounds import upper_bounds
+from ..proofs.claim import Box
 from ..proofs.ellipsoids import roundness
 from .blackbox import BlackBox
-
-Box = tuple[Array, Array]
 
 ROUND_UP = 1 + 1e-15  # covers the rounding of one or two operations
 _SUM_ROUNDING = 1e-14  # relative, for a short sum of products

@@ -34,10 +34,6 @@ _RELATIVE_ROUNDING = 1e-9  # of a length
 _VERTEX_ROUNDING = 1e-14  # of each coordinate of a vertex
 
 
-class MeshTooLarge(InputError):
-    """The mesh would not fit in memory."""
-
-
 @dataclass(frozen=True)
 class Mesh:
     """A triangulation of a set's boundary.
@@ -94,11 +90,11 @@ def remark2(n: int, spacing: float) -> int:
 
 
 def check_size(n: int, points: int) -> None:
-    """Raise `MeshTooLarge` unless a mesh of this many points fits in memory."""
+    """Raise an `InputError` unless a mesh of this many points fits in memory."""
     size = _size(n, _cells(n, whole(points, "points")))
     needed = np.dtype(float).itemsize * n * (_SIMPLEX_COPIES * size.simplices + _POINT_COPIES * size.points)
     if needed > MAX_BYTES:
-        raise MeshTooLarge(
+        raise InputError(
             f"a mesh of {size.points:,} points and {size.simplices:,} simplices in {n} dimensions needs about "
             f"{needed / 2**30:.3g} GiB, more than the limit of {MAX_BYTES // 2**30}; "
             "use fewer points, or secure_gym.verify"

@@ -141,13 +141,10 @@ class Normalize(Transform):
         scaled = (rows - moments.mean) / np.sqrt(moments.var + self.epsilon)
         return np.clip(scaled, -self.limit, self.limit).astype(np.float32)
 
-    def apply(self, rows: Rows) -> Rows:
+    def __call__(self, rows: Rows, lanes: Array, first: Array) -> Rows:
         if isinstance(self.moments, Mapping):
             return rows | {key: self._scale(rows[key], part) for key, part in self.moments.items()}
         return self._scale(rows, self.moments)
-
-    def __call__(self, rows: Rows, lanes: Array, first: Array) -> Rows:
-        return self.apply(rows)
 
     def content(self) -> list[Any]:
         parts = self.moments if isinstance(self.moments, Mapping) else {"": self.moments}

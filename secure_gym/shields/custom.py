@@ -34,13 +34,15 @@ class ShieldProtocol(Protocol):
         """
 
 
-def import_class(path: str) -> Any:
-    """The object that "module:name" names."""
-    module, _, name = path.partition(":")
+def imported(spec: object, role: str) -> Any:
+    """The object that "module:name" stands for. Anything else stands for itself."""
+    if not isinstance(spec, str) or ":" not in spec:
+        return spec
+    module, _, name = spec.partition(":")
     try:
         return getattr(importlib.import_module(module), name)
     except Exception as error:  # importing runs the user's module, which may raise anything
-        raise InputError(f"cannot import the shield {path!r}: {type(error).__name__}: {error}") from error
+        raise InputError(f"cannot import the {role} {spec!r}: {type(error).__name__}: {error}") from error
 
 
 def own_copy(shield: Shield, count: int) -> Shield:

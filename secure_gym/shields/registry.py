@@ -11,7 +11,7 @@ from ..model.plant import Plant
 from .base import Shield
 from .baselines import CbfShield, PaperShield
 from .certified import CertifiedShield
-from .custom import CustomShield, import_class
+from .custom import CustomShield, imported
 from .defaults import certificate_for
 from .faults import FAULTS, faulty_shield
 from .predictive import PredictiveShield
@@ -29,9 +29,7 @@ SHIELDS = ("none", *_BASELINES, *_PROVED)
 
 def check_name(name: str) -> None:
     """Raise an `InputError` unless this is a built-in shield or a "module:Class" that can be imported."""
-    if ":" in name:
-        import_class(name)
-    else:
+    if imported(name, "shield") is name:
         choice(name, [*SHIELDS, *FAULTS], "shield")
 
 
@@ -44,7 +42,7 @@ def _from_name(name: str | type, plant: Plant, certificate: Certificate) -> obje
         return _BASELINES[name](plant, certificate.attack_bound, certificate)
     if name in FAULTS:
         return faulty_shield(certificate, name)
-    return import_class(name)(certificate)
+    return imported(name, "shield")(certificate)
 
 
 def make_shield(spec: Any, plant: Plant, certificate: Certificate | PathLike | None = None) -> Shield | None:

@@ -23,12 +23,7 @@ _LONGEST_STEP = 8.0  # in Newton steps
 _STEP_FRACTIONS = np.r_[np.linspace(1, 0.05, 39), np.geomspace(0.04, 1e-6, 20)]  # of the longest, all tried at once
 _TINY = 1e-300
 
-
-class Term(NamedTuple):
-    """coefficient * matrix V matrixᵀ."""
-
-    coefficient: float
-    matrix: Array
+Term = tuple[float, Array]  # (c, T) stands for c T V Tᵀ
 
 
 @dataclass
@@ -36,7 +31,7 @@ class Cone:
     """constant + sum(terms) + sum_i z_i scalars[i], to be positive definite."""
 
     constant: Array
-    terms: Sequence[tuple[float, Array]] = ()
+    terms: Sequence[Term] = ()
     scalars: dict[int, Array] = field(default_factory=dict)
 
 
@@ -139,7 +134,7 @@ class _Block:
 
     def __init__(self, program: Program, cone: Cone) -> None:
         self.constant = cone.constant
-        self.terms = [Term(*term) for term in cone.terms]
+        self.terms = list(cone.terms)
         variables = [program.entries + index for index in cone.scalars]
         basis = list(cone.scalars.values())
         if self.terms and program.order <= _EXPANDED_ORDER:
@@ -161,7 +156,7 @@ class _Whitened:
         factor = _cholesky(block.constant + _combine(block.basis, block.terms, x[block.variables], V, order))
         self.diagonal = factor.diagonal()
         whitener, _ = scipy.linalg.lapack.dtrtri(factor, lower=True)
-        self.terms = [Term(c, whitener @ T) for c, T in block.terms]
+        self.terms = [(c, whitener @ T) for c, T in block.terms]
         half = (block.basis.reshape(-1, order) @ whitener.T).reshape(-1, order, order)
         self.basis = (half.swapaxes(1, 2).reshape(-1, order) @ whitener.T).reshape(block.basis.shape)
 
@@ -233,8 +228,8 @@ class _Barrier:
             hessian[whitened.block.pairs] += weight * (whitened.basis @ whitened.basis.T)
             for c, T in whitened.terms:
                 gradient += c * program.pairing(T.T @ T)
-                products += [T.T @ other.matrix for other in whitened.terms]
-                coefficients += [weight * c * other.coefficient for other in whitened.terms]
+                products += [T.T @ other for _, other in whitened.terms]
+                coefficients += [weight * c * other for other, _ in whitened.terms]
                 matrices = whitened.basis.reshape(-1, whitened.order, whitened.order)
                 mixed = weight * c * (T.T @ matrices @ T)[:, program.i, program.j] * program.multiplicity
                 hessian[variables, :entries] += mixed

@@ -108,13 +108,8 @@ class BrakingSets:
         worst_case = WorstCaseRates(
             plant, e.variables(attacked, 2 * n + 2), e.variables(attacked, 2 * n + 2 + attacked)
         )
-        face = (
-            e.dot(
-                e.variables(n, n),
-                ((part - centre) * (1 / size) for part, centre, size in zip(x, plant.equilibrium, plant.scale)),
-            )
-            - 1
-        )
+        y = [(part - centre) * (1 / size) for part, centre, size in zip(x, plant.equilibrium, plant.scale)]
+        face = e.dot(e.variables(n, n), y) - 1
         self._test = conditions.held_test(worst_case, [face], np.array([e.variables(2, 2 * n)]))
         self._tape = Tape(self._test.table(), 2 * n + 2 + 2 * attacked)
         self.caution = _FIRST_CAUTION
