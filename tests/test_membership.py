@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 from released import CERTIFICATES, STORED
 
-from secure_gym import CertificateError, Plant, load_certificate
+from secure_gym import CertificateError, Plant, load_certificate, verify
+from secure_gym.families.barriers.check import shape as barriers
 from secure_gym.families.barriers.check.shape import Candidate
 from secure_gym.families.unions.check.evidence import UnionShape
 from secure_gym.model.polytope import Faces, Polytope
+from secure_gym.shields import CertifiedShield
 
 LINE = Plant.linear([[-1]], [[1]], state_limit=1)
 NEAR_ONE = 1 + np.r_[0, np.geomspace(1e-16, 0.5, 60), -np.geomspace(1e-16, 0.5, 60)]
@@ -74,3 +76,14 @@ def test_no_set_holds_a_state_that_is_not_finite_or_is_huge(family):
         states = np.tile(centre, (3 + len(huge), 1))
         states[:, i] = [np.nan, np.inf, -np.inf, *huge]
         assert (certificate.barrier(states) > 0).all()
+
+
+@pytest.mark.parametrize("protected", [True, False])
+def test_the_shield_passes_no_state_that_rounding_puts_into_the_set(protected, monkeypatch):
+    plant = Plant.linear([[-1]], [[1]], [0], input_limit=1, state_limit=2, disturbance=0, dt=0.01)
+    certificate = verify(plant, "(x1^2 + 1e10) - 1e10 - 1", 0.1).certificate
+    if not protected:
+        monkeypatch.setattr(barriers, "_drift", lambda *_: 0.0)
+    shield = CertifiedShield(certificate)
+    assert shield.filter([0.999], [0]).status == "passed"
+    assert shield.filter([1 + 2e-7], [0]).status == ("outside" if protected else "passed")

@@ -129,10 +129,10 @@ def test_the_matrix_prover_on_a_ball_with_a_known_bound(n):
 
 
 def test_the_matrix_step_holds_the_exact_discretisation():
-    from secure_gym.families.barriers.check.matrix import Step
+    from secure_gym.families.barriers.check.matrix import EnclosedStep
 
     plant, frame = Plant.linear(truth.A, truth.B, [1], dt=0.1), np.linalg.cholesky(truth.P)
-    step = Step(plant, np.zeros(3), frame, 0, np.zeros(3), 0.1)
+    step = EnclosedStep(plant, np.zeros(3), frame, 0, np.zeros(3), 0.1)
     held = expm(0.1 * np.block([[truth.A, 20 * truth.B[:, :1]], [np.zeros((1, 4))]]))[:3]
     np.testing.assert_allclose(step.ends[1].mid, np.linalg.solve(frame, np.c_[held[:, :3] @ frame, held[:, 3]]))
 

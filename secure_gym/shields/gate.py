@@ -82,7 +82,7 @@ class Gate:
         self._way_out = Routine(_way_out, contract)
         self._line = DelayLine(plant, bound, self.chart) if plant.delay else None
         if not self._exact:
-            hull = evidence.hull(claim)
+            hull = self._hull = evidence.hull(claim)
             error = reading_error(plant, bound, hull)
             travel = longest_step(plant, bound, hull) if plant.delay and not plant.discrete else 0.0
             self._well_inside = inner_box(plant, hull, error + travel)
@@ -192,7 +192,9 @@ class Gate:
         for states in path[:-1]:
             sure &= ((low <= states) & (states <= high)).all(axis=1)
         if self._entry_level < np.inf and sure.any():
-            sure[sure] = self._region.level(self.chart.lift(path[-1][sure])) <= self._entry_level
+            states = self.chart.lift(path[-1][sure])
+            in_hull = ((self._hull[0] <= states) & (states <= self._hull[1])).all(axis=1)  # where rounding is bounded
+            sure[sure] = in_hull & (self._region.level(states) <= self._entry_level)
         return sure
 
 

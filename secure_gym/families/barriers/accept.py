@@ -40,12 +40,18 @@ class Problem(NamedTuple):
 
 
 class RowFilter(Filter):
-    """See `Filter`. The chooser has `closed_form` or None, and `step`, which calls ours with its solver."""
+    """See `Filter`. The chooser has `closed_form` or None, and `step`, which calls ours with its solver.
 
-    def __init__(self, plant: Plant, test: StepTest, limits: Array) -> None:
+    If the computed surfaces cannot tell whether a state is in the set, `barrier` has the last word (Lemma 7).
+    """
+
+    def __init__(
+        self, plant: Plant, test: StepTest, limits: Array, barrier: Callable[[Array], Array] | None = None
+    ) -> None:
         secure = plant.secure.copy()
         self.plant = plant
         self.test = test
+        self._barrier = barrier
         table = test.table()
         self._tape = Tape([*test.surfaces, *(test.guess or [e.ZERO] * len(secure)), *table], plant.n)
         self.row_shape = (len(table) // (1 + 2 * len(secure)), 1 + 2 * len(secure))
@@ -62,10 +68,12 @@ class RowFilter(Filter):
 
     def apply(self, states: Array, inputs: Array, memory: Array, verdicts: Array, chooser: Any) -> None:
         chooser.step(self._problem, states, inputs, verdicts)
+        if self._barrier is not None:
+            verdicts[self._barrier(states) > 0] = OUTSIDE
 
     def shortcut(self, chooser: Any) -> Shortcut | None:
         is_short = len(self._tape.code) <= _LONGEST_WRITTEN_OUT
-        return functools.partial(self._written_out, chooser.closed_form) if is_short else None
+        return functools.partial(self._written_out, chooser.closed_form) if is_short and not self._barrier else None
 
     def _written_out(self, choose: Callable[..., Number] | None, state: list[Number], command: list[Number]) -> Any:
         """Lemma 5."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -93,8 +93,7 @@ def _evaluators(region: Region, clipped: bool) -> tuple[Tape, Enclosure]:
     enclosure = Enclosure(region.surfaces, region.n)
     reach = _NEAR * np.abs(region.frame).sum(axis=1)
     drift = np.fmin(enclosure.forms(region.centre - 2 * reach, region.centre + 2 * reach)[:, DRIFT], np.inf)
-    near = [abs(x - c) - r for x, c, r in zip(e.variables(region.n), region.centre, reach)]
-    doubt = e.maximum(*near, *(surface + most for surface, most in zip(region.surfaces, drift)))
+    doubt = e.maximum(_beyond(region.centre, reach), *(surface + most for surface, most in zip(region.surfaces, drift)))
     surfaces = region.scaled if clipped else region.surfaces  # the limits have units of their own
     return Tape([e.maximum(*surfaces), doubt], region.n), enclosure
 
@@ -121,10 +120,30 @@ class SmoothEvidence(Evidence):
         low, high = self.hull(claim)
         reach = (error + TOLERANCE * (high - low)) * UP
         most = np.nan_to_num(Enclosure(changes, len(x))(low - reach, high + reach)[1], nan=np.inf, posinf=np.inf)
-        return -float(most.max() * UP + TOLERANCE)
+        return -float(most.max() * UP + TOLERANCE + _drift(smooth_region(claim), low, high))
 
     def filter(self, claim: Claim, limits: Array, bound: Array) -> RowFilter:
-        return RowFilter(claim.plant, self.step_test(claim, bound), limits)
+        """With an exact sensor, the filter alone decides whether a state is in the set (Lemma 7)."""
+        plant = claim.plant
+        test = self.step_test(claim, bound)
+        if plant.perfect_sensor is not plant:
+            return RowFilter(plant, test, limits)
+        low, high = self.hull(claim)
+        middle = (low + high) / 2
+        reach = np.maximum(high - middle, middle - low)
+        if not _drift(smooth_region(claim), middle - reach * UP, middle + reach * UP) <= TOLERANCE:
+            return RowFilter(plant, test, limits, functools.partial(claim.shape.barrier, claim.region))
+        return RowFilter(plant, replace(test, surfaces=[*test.surfaces, _beyond(middle, reach)]), limits)
+
+
+def _beyond(middle: Array, reach: Array) -> Expr:
+    """Positive outside this box."""
+    return e.maximum(*(abs(x - c) - r for x, c, r in zip(e.variables(len(middle)), middle, reach)))
+
+
+def _drift(region: Region, low: Array, high: Array) -> float:
+    """The most by which rounding changes a scaled surface in this box (Lemma 5)."""
+    return float(np.fmin(Enclosure(region.scaled, region.n).forms(low, high)[:, DRIFT], np.inf).max())
 
 
 def parse_barriers(plant: Plant, barriers: Sequence[str]) -> tuple[Expr, ...]:
