@@ -214,3 +214,18 @@ def test_the_search_surrounds_an_obstacle_with_five_states():
     with clock.soft_limit(0):
         assert unions.propose(plant, 0.5) is None
     assert unions.propose(example_cells().plant, 0.1) is None  # it has no equilibrium
+
+
+@pytest.mark.parametrize("names", ["xy", "yx", "pq"])
+def test_a_barrier_keeps_the_meaning_of_its_names(names):
+    def oval(first, second, text):
+        dynamics = {name: f"a - {name}" for name in (first, second)}
+        plant = plant_of(dynamics, {"a": limits(-1, 1, True)}, [f"{first}^2 <= 4", f"{second}^2 <= 4"], 0.01)
+        return secure_gym.verify(plant, text, 0.1).certificate
+
+    members = [oval("x", "y", "x^2 + y^2/1.2 - 1"), oval(*names, "{}^2/1.2 + {}^2 - 1".format(*names))]
+    if names == "xy":
+        assert (secure_gym.union(members).barrier([[1.05, 0], [0, 1.05]]) < 0).all()
+    else:
+        with pytest.raises(secure_gym.InputError, match="names that differ"):
+            secure_gym.union(members)

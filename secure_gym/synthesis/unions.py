@@ -23,7 +23,8 @@ def union(certificates: Iterable[Certificate | PathLike]) -> Certificate:
         A certificate for the union, at the least of the bounds on each vulnerable input.
 
     Raises:
-        InputError: There is no certificate, or they are for different plants.
+        InputError: There is no certificate, they are for different plants, or a barrier uses a name that means
+            something else in the first one's plant.
         CertificateError: One cannot be read, or the union is not proved. With a measurement error or a delay, only
             polytopes and cells can be joined.
     """

@@ -12,6 +12,7 @@ from ...._frozen import Immutable, frozen
 from ...._support import Array, choice
 from ....errors import InputError
 from ....model.plant import Plant
+from ....model.region import Region
 from ....model.sets import StateSet
 from ....proofs import record
 from ....proofs.arrays import from_json
@@ -186,12 +187,23 @@ def _checked(claim: Claim, evidence: Evidence, budget: int) -> Proof:
     return Proof(evidence, "on record") if on_record else evidence.check(claim, budget)
 
 
+def _reads_alike(shape: Shape, own: Plant, other: Plant) -> bool:
+    """A barrier is text, and plants with one fingerprint may give its names other meanings, or none."""
+    written = shape.as_barriers(shape.region(own))
+    try:
+        return written is None or written.surfaces == cast(Region, shape.region(other)).surfaces
+    except InputError:
+        return False
+
+
 def joined(parts: Sequence[tuple[Claim, Evidence]]) -> tuple[Claim, UnionEvidence]:
     """The claim for the union of these claims about one plant, at their least bound. It is not yet proved."""
     shapes: list[Shape] = []
     members: list[Evidence] = []
     bounds: list[Array] = []
-    for claim, evidence in parts:
+    plant = parts[0][0].plant
+    for number, (claim, evidence) in enumerate(parts, 1):
+        first = len(shapes)
         if isinstance(evidence, UnionEvidence) and isinstance(claim.shape, UnionShape):
             shapes += claim.shape.members
             members += evidence.members
@@ -200,5 +212,7 @@ def joined(parts: Sequence[tuple[Claim, Evidence]]) -> tuple[Claim, UnionEvidenc
             shapes.append(claim.shape)
             members.append(evidence)
             bounds.append(claim.bound)
+        if claim.plant is not plant and not all(_reads_alike(shape, claim.plant, plant) for shape in shapes[first:]):
+            raise InputError(f"certificates: number {number} has a barrier with names that differ in the first plant")
     least = np.min([claim.bound for claim, _ in parts], axis=0)
-    return Claim(parts[0][0].plant, UnionShape(tuple(shapes)), least), UnionEvidence(tuple(members), np.array(bounds))
+    return Claim(plant, UnionShape(tuple(shapes)), least), UnionEvidence(tuple(members), np.array(bounds))
