@@ -248,6 +248,13 @@ def test_a_zero_factor_removes_what_is_defined_everywhere(source):
     assert parse(source, NAMES) is e.ZERO
 
 
+@pytest.mark.parametrize("source", ["0/({})", "0*log(-({}))", "0/({})^2", "0/(x^2 + -({}))", "0/log(1 + {})"])
+def test_a_constant_that_only_rounding_keeps_from_zero_may_be_a_pole(source):
+    assert 49 * (1 / 49) - 1 < 0
+    assert parse(source.format("49*(1/49) - 1"), NAMES) is not e.ZERO
+    assert parse(source.format("49*(1/49) - 1.1"), NAMES) is e.ZERO
+
+
 def test_substituting_zero_keeps_a_pole_unless_asked():
     roots, zero = [parse("y/x", NAMES)], {NAMES["y"]: 0}
     assert np.isnan(Tape(e.substitute(roots, zero), 1)([0.0])[0])

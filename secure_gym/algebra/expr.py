@@ -7,6 +7,7 @@ but 0*log(x) stays.
 
 from __future__ import annotations
 
+import itertools
 import math
 import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -18,6 +19,7 @@ import numpy as np
 
 Listing = tuple[list[tuple[int, float, list[int]]], list[int]]
 _LARGEST_FOLDED = 1e300  # a larger constant stays a node, whose overflow is reported
+_OWN_ULPS = 4  # the most by which one operation of the C library is taken to be off
 _MAX_RELATIVE_DEGREE = 4  # as deep as a quadrotor's position lies below its thrusts
 
 _NODES: weakref.WeakValueDictionary[tuple[float, ...], Expr] = weakref.WeakValueDictionary()
@@ -105,7 +107,7 @@ BINARY = (ADD, SUB, MUL, MAX, ATAN2)
 class Expr:
     """A node: the operation `op` on `args`, or a literal or a variable, whose `value` says which."""
 
-    __slots__ = ("__weakref__", "args", "defined", "degree", "number", "op", "sign", "uses", "value")
+    __slots__ = ("__weakref__", "args", "defined", "degree", "error", "number", "op", "sign", "uses", "value")
     __array_ufunc__ = None
     op: int
     args: tuple[Expr, ...]
@@ -113,7 +115,8 @@ class Expr:
     uses: int  # bit i is set if variable i occurs in it
     degree: float  # an upper bound; inf unless it is a polynomial
     number: float  # its value in floating point; NaN if a variable occurs in it
-    sign: float  # that of `number`. With variables: 1 if it is always positive, 0 if never negative, or else NaN
+    error: float  # without variables: an estimate of the most that rounding has moved `number`
+    sign: float  # that of `number`, if beyond doubt. With variables: 1 if positive, 0 if never negative. Else NaN
     defined: bool  # whether its structure shows that it is defined everywhere
 
     def __add__(self, other: Term) -> Expr:
@@ -175,16 +178,24 @@ def _node(op: int, args: tuple[Expr, ...] = (), value: float = 0.0) -> Expr:
             node.defined = args[0].defined and args[-1].defined and not may_fail(node)
         else:
             node.uses = node.degree = 0
-            node.number = number = _evaluate(op, args) if args else value
-            node.sign = (number > 0) - (number < 0) if math.isfinite(number) else math.nan
+            node.number = number = _evaluate(op, [arg.number for arg in args]) if args else value
+            node.error = _rounding(op, args, number) if args else 0.0
+            is_sure = math.isfinite(number) and (not args or abs(number) > node.error)
+            node.sign = (number > 0) - (number < 0) if is_sure else math.nan
             node.defined = math.isfinite(number) and all(arg.defined for arg in args) and not may_fail(node)
         _NODES[key] = node
     return node
 
 
-def _evaluate(op: int, args: Sequence[Expr]) -> float:
+def _evaluate(op: int, numbers: Sequence[float]) -> float:
     with np.errstate(all="ignore"):
-        return float(OPERATIONS[op].evaluate(*(arg.number for arg in args)))
+        return float(OPERATIONS[op].evaluate(*numbers))
+
+
+def _rounding(op: int, args: Sequence[Expr], number: float) -> float:
+    """What the arguments' errors can do, plus the operation's own. NaN if they reach beyond its domain."""
+    corners = itertools.product(*((arg.number - arg.error, arg.number + arg.error) for arg in args))
+    return float(np.max([abs(_evaluate(op, corner) - number) for corner in corners])) + _OWN_ULPS * math.ulp(number)
 
 
 def _degree(op: int, a: float, b: float) -> float:
