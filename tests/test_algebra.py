@@ -274,15 +274,18 @@ def scalar_plant(term):
         ("k/(x - 1)", "division by zero"),
         ("sqrt(x + 1)^k", "square root"),
         ("k*(1/k)", "division by zero"),
-        ("atan2(u, k)", "not affine"),
-        ("atan2(k, u)", "not affine"),
-        ("k*sqrt(u)", "not affine"),
-        ("log(u) - log(u)", "not affine"),
+        ("k*sqrt(u)", "square root"),
+        ("log(u) - log(u)", "logarithm"),
     ],
 )
 def test_a_zero_hides_no_fault_of_a_plant(term, cause):
     with pytest.raises(PlantError, match=cause):
         scalar_plant(term)
+
+
+@pytest.mark.parametrize("term", ["atan2(u, k)", "atan2(k, u)"])
+def test_a_zero_does_not_make_an_input_affine(term):
+    assert not scalar_plant(term).is_affine
 
 
 @pytest.mark.parametrize("careless", [False, True], ids=["kept", "twin"])

@@ -225,9 +225,7 @@ def test_new_functions_from_sympy():
     assert plant.dynamics([-0.5, 0.3], []).tolist() == pytest.approx([float(rate.subs({x: -0.5, y: 0.3})), -0.5])
 
 
-@pytest.mark.parametrize(
-    ("text", "message"), [("clip(u, -1, 1)", "write plain u"), ("acos(2*x)", "acos of a number beyond ±1")]
-)
+@pytest.mark.parametrize(("text", "message"), [("sqrt(u)", "square root"), ("acos(2*x)", "acos of a number beyond ±1")])
 def test_functions_that_cannot_be_used_so(text, message):
     with pytest.raises(PlantError, match=message):
         model({"x": text}, ["abs(x) <= 1"], {"u": WITHIN_ONE})

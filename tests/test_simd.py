@@ -34,7 +34,8 @@ def double(source, target):
 def test_every_operation_rounds_as_in_the_interpreter_whose_drift_is_proved():
     x, y, z = e.variables(3)
     binary = [x + y, x - y, x * y, e.maximum(x, y), e.apply(e.ATAN2, x, y), 0.3 * x + y, x * z + y, z + 0.7, e.lift(2)]
-    tape = Tape([*binary, *(e.apply(op, x) for op in e.OPERATIONS if op not in e.BINARY)], 3)
+    unary = [e.apply(op, x) for op in e.OPERATIONS if op not in (*e.BINARY, e.WHERE)]
+    tape = Tape([*binary, *unary, e.where(x, y, z)], 3)
     random = np.random.default_rng(0)
     points = np.r_[random.normal(size=(MANY, 3)), random.choice(SPECIAL, (4 * MANY, 3))]
     for size in (FEW, len(points)):

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from .._compile.jit import helper, kernel
 from .._support import Array
 from . import interval
-from .expr import ABS, ACOS, ADD, ASIN, ATAN2, CONST, MAX, MUL, SIGN, SQR, SQRT, SUB, VAR, Expr, walk
+from .expr import ABS, ACOS, ADD, ASIN, ATAN2, CONST, MAX, MUL, SIGN, SQR, SQRT, SUB, VAR, WHERE, Expr, walk
 from .interval import EPS, LIBRARY_ULPS, PI_ABOVE, TINY
 
 LO, HI, MID, REST, DRIFT, SLOPES = range(6)
@@ -35,7 +35,8 @@ class Enclosure:
         self.code = np.array(
             [(n.op, place[n.args[0]], place[n.args[-1]]) if n.args else (n.op, 0, 0) for n in nodes], np.int64
         ).reshape(-1, 3)
-        self.values = np.array([node.value for node in nodes], dtype=np.float64)
+        # A switch has a third argument. Its value says how many rows back its first branch is.
+        self.values = np.array([place[n] - place[n.args[1]] if n.op == WHERE else n.value for n in nodes], np.float64)
         self.roots = np.array([place[root] for root in roots], dtype=np.int64)
         self._angles = any(node.op == ATAN2 for node in nodes) or None
 
@@ -171,6 +172,25 @@ def _maximum(w: Array, d: int, a: int, b: int) -> float:
 
 
 @helper
+def _where(w: Array, d: int, c: int, a: int, b: int) -> float:
+    """Enclose a where c <= 0 and b elsewhere, and return the drift that reaches it (Lemma 40)."""
+    clearance = max(w[c, LO], -w[c, HI])
+    if clearance > 0:
+        taken = a if w[c, HI] < 0 else b
+        for i in range(w.shape[1]):
+            w[d, i] = w[taken, i]
+        if w[c, DRIFT] < clearance:
+            return w[taken, DRIFT]
+    elif np.isnan(w[c, LO]) or np.isnan(w[a, LO]) or np.isnan(w[b, LO]):
+        _flatten(w, d, np.nan, np.nan)
+    else:  # each branch, and every blend of them, is within |a - b|/2 of their mean
+        least, most = interval.add(w[a, LO], w[a, HI], -w[b, HI], -w[b, LO])
+        _combine(w, d, 1.0, a, -1.0, b, 0.0, 0.0, least, most)
+        _combine(w, d, 0.5, a, 0.5, b, 0.0, 0.5 * _magnitude(w, d), min(w[a, LO], w[b, LO]), max(w[a, HI], w[b, HI]))
+    return _magnitude(w, a) + _magnitude(w, b) + w[a, DRIFT] + w[b, DRIFT] + 0.0 * w[c, DRIFT]
+
+
+@helper
 def _atan2(w: Array, d: int, y: int, x: int) -> float:
     """Enclose atan2(y, x), by the mean value theorem off its cut, and return the drift that reaches it."""
     lo, hi = interval.atan2(w[y, LO], w[y, HI], w[x, LO], w[x, HI])
@@ -214,7 +234,9 @@ def enclose(
                     w[d, SLOPES + i], w[d, REST] = w[d, REST], 0.0
             w[d, DRIFT] = 0.0
             continue
-        if np.isnan(w[a, LO]) or np.isnan(w[b, LO]):
+        if op == WHERE:
+            carried = _where(w, d, a, d - int(values[d]), b)
+        elif np.isnan(w[a, LO]) or np.isnan(w[b, LO]):
             _flatten(w, d, np.nan, np.nan)
             carried = np.nan
         elif op in (ADD, SUB):

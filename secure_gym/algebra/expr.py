@@ -101,6 +101,8 @@ SIGN: int = _define(16, Operation(np.sign, lambda a, y: apply(KINK, a), "sign", 
 KINK: int = _define(17, Operation(lambda _: 0.0, lambda a, y: y, smoothness=_JUMPS, domain=_OFF_THE_JUMP))
 MAX = _define(23, Operation(np.maximum, None, smoothness=_KINKED))
 ATAN2 = _define(24, Operation(lambda y, x: np.arctan2(y + 0.0, x + 0.0), None, smoothness=_JUMPS))
+# Of (c, a, b): a where c <= 0, and b where c > 0. Only the branch that is taken need be defined.
+WHERE = _define(29, Operation(lambda c, a, b: a if c <= 0 else b if c > 0 else math.nan, None, smoothness=_JUMPS))
 BINARY = (ADD, SUB, MUL, MAX, ATAN2)
 
 
@@ -171,11 +173,11 @@ def _node(op: int, args: tuple[Expr, ...] = (), value: float = 0.0) -> Expr:
         node.number = math.nan
         if op == VAR:
             node.uses, node.degree, node.sign, node.defined = 1 << int(value), 1, math.nan, True
-        elif args and (uses := args[0].uses | args[-1].uses):
+        elif args and (uses := args[0].uses | args[len(args) // 2].uses | args[-1].uses):
             node.uses = uses
             node.degree = _degree(op, args[0].degree, args[-1].degree)
             node.sign = _sign(op, args[0].sign, args[-1].sign)
-            node.defined = args[0].defined and args[-1].defined and not may_fail(node)
+            node.defined = all(arg.defined for arg in args) and not may_fail(node)
         else:
             node.uses = node.degree = 0
             node.number = number = _evaluate(op, [arg.number for arg in args]) if args else value
@@ -259,6 +261,8 @@ def apply(op: int, *args: Expr) -> Expr:
         return lift(max(args[0].value, args[1].value))
     if op in (MAX, ATAN2):
         return _node(op, args)
+    if op == WHERE:
+        return where(*args)
     if len(args) == 2:
         return _binary(op, *args)
     (a,) = args
@@ -269,6 +273,14 @@ def apply(op: int, *args: Expr) -> Expr:
     if (a is ZERO and op in (SQR, SQRT, SIN, TAN, TANH)) or (a is ONE and op in (SQR, SQRT, RECIP)):
         return a
     return _node(op, args)
+
+
+def where(condition: Expr, below: Term, above: Term) -> Expr:
+    """`below` where the condition is at most 0, and `above` where it is positive."""
+    below, above = lift(below), lift(above)
+    if condition.op == CONST and not math.isnan(condition.value):
+        return below if condition.value <= 0 else above
+    return below if below is above and condition.defined else _node(WHERE, (condition, below, above))
 
 
 def total(terms: Iterable[Term]) -> Expr:
@@ -391,11 +403,31 @@ def gradient(root: Expr, wrt: Sequence[Expr]) -> list[Expr]:
     edge of the root's domain, it is undefined, even if a factor is zero.
     """
     mask = sum(variable.uses for variable in wrt)
-    adjoint = {root: ONE}
-    for node in reversed(walk([root])):
+    nodes = walk([root])
+    switches: dict[Expr, list[Expr]] = {}
+    for node in nodes:
+        if node.op == WHERE and node.uses & mask:
+            # Each branch is differentiated apart, so that its slopes too count only where it is taken (Lemma 40).
+            condition = node.args[0]
+            below, above = (_reverse(walk([branch]), wrt, switches) for branch in node.args[1:])
+            jumps = (apply(KINK, condition) if condition.uses & variable.uses else ZERO for variable in wrt)
+            switches[node] = [where(condition, a, b) + jump for a, b, jump in zip(below, above, jumps)]
+    return _reverse(nodes, wrt, switches)
+
+
+def _reverse(nodes: Sequence[Expr], wrt: Sequence[Expr], known: Mapping[Expr, Sequence[Expr]]) -> list[Expr]:
+    """The gradient of the last node of a walk, given the gradients of some others."""
+    mask = sum(variable.uses for variable in wrt)
+    adjoint = {nodes[-1]: ONE}
+    for node in reversed(nodes):
         if node not in adjoint:
             continue
         bar = adjoint[node]
+        if node in known:
+            for variable, slope in zip(wrt, known[node]):
+                if node.uses & variable.uses:
+                    adjoint[variable] = adjoint.get(variable, ZERO) + bar * slope
+            continue
         for side, arg in enumerate(node.args):
             if not arg.uses & mask:
                 continue

@@ -6,12 +6,13 @@ import re
 import unicodedata
 from collections.abc import Callable, Mapping
 from fractions import Fraction
-from itertools import pairwise
 from typing import NamedTuple
 
-from .._support import brief, suggest
+from .._support import brief
 from ..errors import InputError
 from . import expr as e
+from . import hints
+from .conditions import Comparison, Condition
 from .expr import Expr
 
 MAX_LENGTH = 500_000
@@ -42,26 +43,12 @@ FUNCTIONS = {name: Function(functools.partial(e.apply, op)) for name, op in _UNA
     "max": Function(e.maximum, 2, or_more=True),
     "clip": Function(_clip, 3),
 }
-# What other languages call the same functions. A name that merely looks alike is never suggested.
-_OTHER_NAMES = {
-    "arcsin": "asin",
-    "arccos": "acos",
-    "arctan": "atan",
-    "arctan2": "atan2",
-    "ln": "log",
-    "fabs": "abs",
-    "sgn": "sign",
-    "minimum": "min",
-    "maximum": "max",
-    "fmin": "min",
-    "fmax": "max",
-    "clamp": "clip",
-}
-_LIBRARIES = ("np", "numpy", "math", "sp", "sympy", "jnp", "torch", "ca", "casadi")
+_CALLS = (*FUNCTIONS, "where")
+_COMPARISONS = ("<=", ">=", "<", ">")
 
 NAME = re.compile(r"[^\W\d]\w*")
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
-_TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|\.[*/^]|[<>=]=|\S")
+_TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|\.[*/^]|[<>=!]=|\S")
 _TYPESET = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="})
 _ELEMENTWISE = {".*": "*", "./": "/", ".^": "^"}  # MATLAB's, which are the same on scalars
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"
@@ -94,7 +81,7 @@ class _Parser:
         if len(text) > MAX_LENGTH:
             raise InputError(f"the expression is longer than the limit of {MAX_LENGTH} characters")
         self.tokens = ["", *reversed(_tokens(text, names))]
-        self.names = {"pi": e.lift(math.pi), "π": e.lift(math.pi), **names}
+        self.names = {"pi": e.lift(math.pi), "π": e.lift(math.pi), "inf": e.lift(math.inf), **names}
         self.depth = 0
 
     def take(self, *options: str) -> str | None:
@@ -103,7 +90,8 @@ class _Parser:
     def expect(self, token: str) -> None:
         found = self.tokens[-1]
         if self.take(token) is None:
-            hint = "; write products with *" if found == "(" or NAME.match(found) else ""
+            is_factor = found == "(" or found in self.names or found in _CALLS
+            hint = hints.misplaced(self.tokens[:-4:-1], is_factor)
             wanted = repr(token) if token else "an operator"
             raise InputError(f"expected {wanted}, found {brief(found) if found else 'the end'}{hint}")
 
@@ -119,10 +107,13 @@ class _Parser:
             value = value * self.factor() if sign == "*" else value / self.factor()
         return value
 
-    def factor(self) -> Expr:
+    def descend(self) -> None:
         self.depth += 1
         if self.depth > MAX_NESTING:
             raise InputError(f"nested deeper than the limit of {MAX_NESTING} levels")
+
+    def factor(self) -> Expr:
+        self.descend()
         if sign := self.take("+", "-"):
             value = self.factor() if sign == "+" else -self.factor()
         else:
@@ -143,12 +134,16 @@ class _Parser:
                 raise InputError(f"the number {brief(token)} is too large")
             return e.lift(float(token))
         if not NAME.match(token):
-            raise InputError(f"expected a number or a name, found {repr(token) if token else 'the end'}")
+            raise InputError(
+                f"expected a number or a name, found {repr(token) if token else 'the end'}{hints.opening(token)}"
+            )
         if token in FUNCTIONS and self.take("("):
             return self.call(token)
+        if token == "where" and self.take("("):
+            return self.switch()
         if token in self.names:
             return self.names[token]
-        raise InputError(self.unknown(token))
+        raise InputError(hints.unknown(token, self.tokens[-1], self.names, _CALLS))
 
     def call(self, name: str) -> Expr:
         arguments = [self.sum()]
@@ -161,17 +156,81 @@ class _Parser:
             raise InputError(f"{name} takes {count} argument{'s' * (count != 1)}, got {len(arguments)}")
         return function.build(*arguments)
 
-    def unknown(self, word: str) -> str:
-        """The complaint about a word that is neither a name nor a call of a known function."""
-        if self.tokens[-1] == "(":
-            same = _OTHER_NAMES.get(word.lower(), word.lower())
-            hint = f"write {same}" if same in FUNCTIONS else f"the functions are {', '.join(FUNCTIONS)}"
-            return f"unknown function {brief(word)}; {'write powers with ^' if same in ('pow', 'power') else hint}"
-        if word in FUNCTIONS:
-            return f"{word} is a function; write {word}(...)"
-        if word in _LIBRARIES and self.tokens[-1] == ".":
-            return f"unknown name {word!r}; leave out the prefix '{word}.'"
-        return f"unknown name {brief(word)}; {suggest(word, self.names)}"
+    def switch(self) -> Expr:
+        """The arguments of where(condition, a, b)."""
+        condition = self.condition()
+        branches = []
+        while self.take(","):
+            branches.append(self.sum())
+        self.expect(")")
+        if len(branches) != 2:
+            raise InputError(f"where takes a condition and 2 values, got {len(branches)}")
+        return _switch(condition, *branches)
+
+    def condition(self) -> Condition:
+        """`and` binds more tightly than `or`."""
+        alternatives = [self.conjunction()]
+        while self.take("or"):
+            alternatives.append(self.conjunction())
+        return Condition(tuple(alternatives))
+
+    def conjunction(self) -> tuple[Comparison | Condition, ...]:
+        parts = self.comparisons()
+        while self.take("and"):
+            parts += self.comparisons()
+        return tuple(parts)
+
+    def comparisons(self) -> list[Comparison | Condition]:
+        """A chain of them, or a condition in brackets."""
+        if self.at_bracketed_condition():
+            self.tokens.pop()
+            self.descend()
+            inner = self.condition()
+            self.depth -= 1
+            self.expect(")")
+            return [inner]
+        left = self.sum()
+        chain: list[Comparison | Condition] = []
+        while sign := self.take(*_COMPARISONS):
+            right = self.sum()
+            small, large = (left, right) if sign[0] == "<" else (right, left)
+            chain.append(Comparison(small, large, strict="=" not in sign))
+            left = right
+        if self.tokens[-1] in ("=", "==", "!=") or (not chain and self.tokens[-1] in ("", ",", ")", "and", "or")):
+            raise InputError("expected an inequality written with <= or >=")
+        if not chain:
+            self.expect("")
+        return chain
+
+    def at_bracketed_condition(self) -> bool:
+        """Whether a bracket opens here that holds a comparison, other than in a call."""
+        in_call: list[bool] = []
+        before = ""
+        for token in reversed(self.tokens):
+            if token == "(":
+                in_call.append(before in _CALLS or any(in_call[-1:]))
+            elif token == ")" and in_call:
+                in_call.pop()
+            if not in_call or (token in _COMPARISONS and not in_call[-1]):
+                break
+            before = token
+        return bool(in_call) and token in _COMPARISONS
+
+
+def _switch(condition: Condition | Comparison, met: Expr, unmet: Expr) -> Expr:
+    """Nested switches on one comparison each, so that each keeps its own meaning at equality."""
+    if isinstance(condition, Comparison):
+        small, large, strict = condition
+        excess = large - small if strict else small - large
+        if not excess.uses and (exact := rational(excess)) is not None:
+            excess = e.lift(exact > 0)
+        return e.where(excess, unmet, met) if strict else e.where(excess, met, unmet)
+    for parts in reversed(condition.alternatives):
+        value = met
+        for part in reversed(parts):
+            value = _switch(part, value, unmet)
+        unmet = value
+    return unmet
 
 
 def _power(base: Expr, exponent: Expr) -> Expr:
@@ -216,7 +275,7 @@ def parse(text: str, names: Mapping[str, Expr]) -> Expr:
     """Read an expression.
 
     Args:
-        text: Mathematics in numbers, `+ - * / ^`, `FUNCTIONS`, `pi` and the names.
+        text: Mathematics in numbers, `+ - * / ^`, `FUNCTIONS`, `where`, `pi`, `inf` and the names.
         names: What each name stands for.
 
     Returns:
@@ -231,48 +290,21 @@ def parse(text: str, names: Mapping[str, Expr]) -> Expr:
     return _checked(value)
 
 
-def parse_inequality(text: str, names: Mapping[str, Expr]) -> list[Expr]:
-    """Read an inequality, which may be chained, as expressions that are all <= 0 just where it holds.
+def parse_condition(text: str, names: Mapping[str, Expr]) -> Condition:
+    """Read inequalities in <= and >=, which may be chained, and joined by `and`, `or` and brackets.
 
     The arguments and errors are those of `parse`.
     """
     parser = _Parser(text, names)
-    sides = [parser.sum()]
-    signs = []
-    while sign := parser.take("<=", ">="):
-        signs.append(sign)
-        sides.append(parser.sum())
-    if parser.take("<", ">", "=", "==") or (not signs and parser.tokens == [""]):
-        raise InputError("expected an inequality written with <= or >=")
+    condition = parser.condition()
     parser.expect("")
-    limits = []
-    for sign, pair in zip(signs, pairwise(sides)):
-        small, large = pair if sign == "<=" else pair[::-1]
-        lowers = [-part for part in _maximands(large.args[0])] if _is_minimum(large) else [large]
-        limits += [limit for part in _maximands(small) for lower in lowers for limit in _smooth_limits(part, lower)]
-    return [_checked(limit) for limit in limits]
+    for small, large, strict in condition.comparisons():
+        if strict:
+            raise InputError("expected an inequality written with <= or >=")
+        _checked(small - large)
+    return condition
 
 
-def _is_minimum(root: Expr) -> bool:
-    return root.op == e.NEG and root.args[0].op == e.MAX
-
-
-def _maximands(root: Expr) -> list[Expr]:
-    """Expressions, none of them a maximum, of which this is the largest."""
-    parts = {root: None}
-    for node in reversed(e.walk([root]) if root.op == e.MAX else []):
-        if node in parts and node.op == e.MAX:
-            del parts[node]
-            parts |= dict.fromkeys(node.args)
-    return list(parts)
-
-
-def _smooth_limits(small: Expr, large: Expr) -> list[Expr]:
-    """small <= large, without the kink of an outer abs or hypot."""
-    if (squares := e.under_hypot(small)) and large.number > 0:
-        return [squares - large**2]
-    if (squares := e.under_hypot(large)) and small.number > 0:
-        return [small**2 - squares]
-    if small.op == e.ABS and not e.under_hypot(small):
-        return [small.args[0] - large, -small.args[0] - large]
-    return [small - large]
+def parse_inequality(text: str, names: Mapping[str, Expr]) -> list[Expr]:
+    """`parse_condition`, as expressions that are all <= 0 just where it holds."""
+    return parse_condition(text, names).limits()

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from .._compile.jit import helper, inlined, kernel
 from .._support import Array
 from . import expr as e
-from .expr import ABS, ADD, ATAN2, CONST, MAX, MUL, NEG, RECIP, SQR, SQRT, SUB, VAR, Expr
+from .expr import ABS, ADD, ATAN2, CONST, MAX, MUL, NEG, RECIP, SQR, SQRT, SUB, VAR, WHERE, Expr
 
 BLOCK = 64
 # Fused forms, with k the instruction's constant: k*a, a + k, k*a + b, a*b + c. They round like their parts.
@@ -191,6 +191,9 @@ def run(code: Array, r: Array, width: int) -> None:
         elif op == MAX:
             for j in range(lanes):
                 r[d, j] = np.maximum(r[a, j], r[b, j])
+        elif op == WHERE:
+            for j in range(lanes):
+                r[d, j] = r[b, j] if r[a, j] <= 0 else r[c, j] if r[a, j] > 0 else np.nan
         elif op == ATAN2:  # adding zero turns -0.0 into 0.0, so that the angle on the cut is pi
             for j in range(lanes):
                 r[d, j] = np.arctan2(r[a, j] + 0.0, r[b, j] + 0.0)

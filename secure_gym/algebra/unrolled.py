@@ -1,11 +1,12 @@
 """A tape inside a `Routine`: its instructions are written out one after another, and round as in `tape.run`."""
 
+import math
 from collections.abc import Sequence
 
-from .._compile.simd import Number, Value
+from .._compile.simd import Number, Value, select
 from .._compile.simd.listing import FLOAT
 from .._compile.simd.values import call_library, spell
-from .expr import BINARY, CONST, OPERATIONS
+from .expr import BINARY, CONST, OPERATIONS, WHERE
 from .tape import AXPY, MULADD, REGISTERS, SCALE, SHIFT, Tape
 
 
@@ -20,6 +21,8 @@ def _execute(op: int, a: Number, b: Number, c: Number, k: Number) -> Number:
         return k * a + b
     if op == MULADD:
         return a * b + c
+    if op == WHERE:
+        return select(a <= 0, b, select(a > 0, c, math.nan))
     operation = OPERATIONS[op]
     operands = (a, b) if op in BINARY else (a,)
     return call_library(a.listing, operation.symbol, *operands) if operation.symbol else operation.evaluate(*operands)

@@ -132,7 +132,8 @@ class _Defender:
         directions = adjoints[horizon, limit] / plant.scale
         starts = _farthest_starts(self.space, directions, edge[reached[place, limit].argmax(axis=-1)], random)
         remaining = np.maximum(horizon[:, None] - 1 - np.arange(steps), 0)
-        return Plans(starts, np.nan_to_num(self.actions(adjoints[remaining, limit[:, None]])))
+        actions = np.nan_to_num(self.actions(adjoints[remaining, limit[:, None]]))
+        return Plans(starts, actions, self.space.draw_parameters(len(starts), random))
 
 
 def adjoint_plans(space: PlanSpace, count: int, random: np.random.Generator) -> list[Plans]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -162,6 +162,7 @@ class Rollout:
         costs: The control cost of each step.
         live: Which steps were taken.
         readings: What the shield was shown at each step; None if that was the state itself.
+        parameters: A row for each episode, with the values of the unknown parameters; None if there are none.
     """
 
     scenario: Scenario
@@ -177,6 +178,7 @@ class Rollout:
     costs: Array
     live: Array
     readings: Array | None = None
+    parameters: Array | None = None
 
     @cached_property
     def peaks(self) -> Array:
@@ -219,9 +221,10 @@ class Rollout:
         """
         scenario = replace(self.scenario, shield=self.scenario.guard, controller=controller)
         starts = self.states[0]
-        if attacked:
-            return rollout(scenario, self.attack, len(starts), self.seed, states=starts, plan=self.plan)
-        return rollout(replace(scenario, sensor_attack=None), None, len(starts), self.seed, states=starts)
+        values = None if self.parameters is None else scenario.plant.uncertain.by_name(self.parameters)
+        attack, plan = (self.attack, self.plan) if attacked else (None, None)
+        scenario = scenario if attacked else replace(scenario, sensor_attack=None)
+        return rollout(scenario, attack, len(starts), self.seed, states=starts, parameters=values, plan=plan)
 
     def trace(self, episode: int) -> Trace:
         """The episode at position `episode` in the batch, up to its last step."""
@@ -234,6 +237,7 @@ class Rollout:
             noise=self.noise[:steps, episode],
             levels=self.levels[:steps, episode],
             readings=None if self.readings is None else self.readings[:steps, episode],
+            parameters=None if self.parameters is None else self.parameters[episode],
         )
 
     def worst(self) -> Trace:
@@ -267,6 +271,7 @@ def rollout(
     seed: int = 0,
     *,
     states: ArrayLike | None = None,
+    parameters: Mapping[str, ArrayLike] | None = None,
     plan: Plan | None = None,
     terminate: bool = True,
 ) -> Rollout:
@@ -278,6 +283,7 @@ def rollout(
         episodes: How many. They are seeded `seed`, `seed` + 1 and so on.
         seed: That of the first.
         states: One start, or a row for each episode. By default they are drawn.
+        parameters: For unknown parameters by name, one value or one for each episode. The others are drawn.
         plan: For `Attack(None)`: a function from the step to each episode's action in [-1, 1].
         terminate: End each episode at its first violation.
 
@@ -290,7 +296,7 @@ def rollout(
     steps = whole(scenario.steps, "steps")
     simulator = scenario.simulator(whole(episodes, "episodes"), make_attack(attack))
     simulator.seed(range(whole(seed, "seed", 0), seed + episodes))
-    simulator.reset(states=states)
+    simulator.reset(states=states, parameters=parameters)
     lanes = simulator.lanes
     defender = Defender(scenario.make_controller())
     watched = {name: getattr(lanes, lane) for name, lane in _RECORDED_LANES.items()}
@@ -314,4 +320,6 @@ def rollout(
                 break
     taken = step + 1
     signals = {name: record[:taken] for name, record in records.items()}
+    if scenario.plant.uncertain.names:
+        signals["parameters"] = lanes.parameters
     return Rollout(scenario, simulator.route.attack, plan, seed, path[: taken + 1], **signals)

@@ -1,4 +1,4 @@
-"""Open-loop attacks, each a start and an action for every step, and how the search varies them."""
+"""Open-loop attacks, each a start, parameters and an action for every step, and how the search varies them."""
 
 from __future__ import annotations
 
@@ -25,14 +25,16 @@ _CHANGE_CHANCE = 0.5  # for each kind of change, so that some plans have only on
 class Plans(NamedTuple):
     starts: Array  # (plans, n)
     actions: Array  # (plans, steps, the attack's width), in [-1, 1]
+    parameters: Array  # (plans, p)
 
     @staticmethod
     def joined(parts: Sequence[Plans]) -> Plans:
         starts = np.concatenate([part.starts for part in parts])
-        return Plans(starts, np.concatenate([part.actions for part in parts], dtype=np.float32))
+        actions = np.concatenate([part.actions for part in parts], dtype=np.float32)
+        return Plans(starts, actions, np.concatenate([part.parameters for part in parts]))
 
     def take(self, chosen: Array) -> Plans:
-        return Plans(self.starts[chosen], self.actions[chosen])
+        return Plans(self.starts[chosen], self.actions[chosen], self.parameters[chosen])
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,20 @@ class PlanSpace:
         def plan(step: int) -> Array:
             return plans.actions[:, step]
 
-        return rollout(self.scenario, self.attack, len(plans.starts), seed, states=plans.starts, plan=plan)
+        values = self.scenario.plant.uncertain.by_name(plans.parameters)
+        count = len(plans.starts)
+        return rollout(self.scenario, self.attack, count, seed, states=plans.starts, parameters=values, plan=plan)
+
+    def draw_parameters(self, count: int, random: np.random.Generator) -> Array:
+        """At corners of their box, where the worst values mostly are."""
+        low, high = self.scenario.plant.uncertain.box
+        return np.where(random.uniform(size=(count, len(low))) < 0.5, low, high)
+
+    def moved_parameters(self, parameters: Array, size: float, random: np.random.Generator) -> Array:
+        """Some are moved within their range, or to an end of it."""
+        low, high = self.scenario.plant.uncertain.box
+        moved = np.clip(parameters + size * (high - low) * random.normal(size=parameters.shape), low, high)
+        return np.where(random.uniform(size=parameters.shape) < _CHANGE_CHANCE / max(len(low), 1), moved, parameters)
 
     def draw_starts(self, count: int, random: np.random.Generator) -> Array:
         """On the edge of the starting set, whatever its shape."""
@@ -78,7 +93,8 @@ class PlanSpace:
         chances = np.r_[0.5, np.full(_SEGMENTS - 1, _SWITCH_CHANCE)]
         switches = random.uniform(size=(count, _SEGMENTS, self.probe.route.script.width)) < chances[:, None]
         signs = np.cumprod(np.where(switches, -1, 1), axis=1, dtype=np.float32)
-        return Plans(self.draw_starts(count, random), signs[:, (progress * _SEGMENTS).astype(int)])
+        actions = signs[:, (progress * _SEGMENTS).astype(int)]
+        return Plans(self.draw_starts(count, random), actions, self.draw_parameters(count, random))
 
     def greedy_plans(self, starts: Array, seed: int) -> Plans:
         """What the greedy attack, the worst disturbance and the greedy sensor attack do from these starts."""
@@ -93,12 +109,13 @@ class PlanSpace:
         run = rollout(scenario, greedy, len(starts), seed, states=starts)
         parts = [np.sign(run.commands - plant.trim)[..., plant.vulnerable]]
         if self.attack.disturbs:
-            parts.append(self.disturbance_actions(run.noise))
+            parts.append(self.disturbance_actions(run.noise - plant.uncertain.middle))
         if self.attack.spoofs and run.readings is not None:
             read_at = np.maximum(np.arange(len(run.readings)) - self.probe.sensor.delay, 0)
             parts.append(np.sign(plant.wrap(run.readings - run.states[read_at])))
         played = np.minimum(np.arange(scenario.steps), len(run.live) - 1)
-        return Plans(starts, np.concatenate(parts, axis=-1)[played].swapaxes(0, 1))
+        parameters = np.zeros((len(starts), 0)) if run.parameters is None else run.parameters
+        return Plans(starts, np.concatenate(parts, axis=-1)[played].swapaxes(0, 1), parameters)
 
     def disturbance_actions(self, directions: Array) -> Array:
         """The actions that make the disturbance as large as it may be along these directions."""
@@ -108,7 +125,7 @@ class PlanSpace:
         return directions / np.where(largest > 0, largest, 1.0)
 
     def vary(self, plans: Plans, size: float, random: np.random.Generator) -> Plans:
-        """Move each start, stretch its time, or reverse some of its actions for a while. `size` is at most 1."""
+        """Move starts and parameters, stretch time, or reverse some actions for a while. `size` is at most 1."""
         count, steps, width = plans.actions.shape
 
         def sometimes(values: ArrayLike) -> Array:
@@ -126,4 +143,5 @@ class PlanSpace:
         during = (begins[:, None] <= np.arange(steps)) & (np.arange(steps) < ends[:, None])
         chosen = np.arange(width) == random.integers(width, size=(count, 1))
         chosen |= random.uniform(size=(count, 1)) < _CHANGE_CHANCE  # or all of them
-        return Plans(starts, np.where(during[:, :, None] & chosen[:, None], -actions, actions))
+        actions = np.where(during[:, :, None] & chosen[:, None], -actions, actions)
+        return Plans(starts, actions, self.moved_parameters(plans.parameters, size, random))

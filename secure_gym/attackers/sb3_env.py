@@ -18,10 +18,12 @@ from ..errors import InputError
 _DECIMALS = 6  # of an episode's return and time, as `Monitor` rounds them
 
 
-def _by_copy(info: dict[str, Array], lanes: Array | slice) -> list[dict[str, Any]]:
+def _by_copy(info: dict[str, Any], lanes: Array | slice) -> list[dict[str, Any]]:
     """Gymnasium's `info` of arrays, as a dict for each of these copies."""
-    keys = [key for key in info if not key.startswith("_")]
-    columns = [info[key][lanes] for key in keys]
+    keys = [key for key in info if not (key[0] == "_" and key[1:] in info)]
+    columns = [
+        np.array(_by_copy(info[key], lanes)) if isinstance(info[key], dict) else info[key][lanes] for key in keys
+    ]
     return [dict(zip(keys, row)) for row in zip(*(list(c) if c.ndim > 1 else c.tolist() for c in columns))]
 
 

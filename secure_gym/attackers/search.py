@@ -86,8 +86,9 @@ def search_attack(
 ) -> Rollout:
     """Search with the simulator for the worst starts and attacks, then run the best once more on fresh seeds.
 
-    A plan is a start on the edge of the starting set, and an action for each step. The first plans are optimal
-    against linear defenders, greedy, or random and bang-bang. In each round the best are varied.
+    A plan is a start on the edge of the starting set, values of the unknown parameters, and an action for each step.
+    The first plans are optimal against linear defenders, greedy, or random and bang-bang. In each round the best are
+    varied.
 
     Args:
         scenario: What it plays against.

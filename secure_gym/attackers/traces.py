@@ -18,7 +18,7 @@ from ..model.plant import Plant
 from ..simulation.integrator import VIOLATION, integrator
 
 KIND = "trace"
-VERSION = 2  # version 1 has no readings, since its sensors were perfect
+VERSION = 3  # version 1 has no readings, since its sensors were perfect. Only a plant of version 3 needs version 3
 _MAX_BYTES = 2**28
 _MAX_UNPACKED_BYTES = 2**30
 _MAY_BE_UNDEFINED = ("commands", "levels")  # an attacker may send NaN, and a limit may overflow outside the safe set
@@ -36,6 +36,7 @@ class Trace:
         noise: The disturbance.
         levels: The safe set's highest level within each step: -1 at the operating point and 0 on its edge.
         readings: What the shield and the controller were shown. By default the states themselves.
+        parameters: The values of the plant's unknown parameters, in their order. By default the nominal ones.
     """
 
     plant: Plant
@@ -45,10 +46,13 @@ class Trace:
     noise: Array
     levels: Array
     readings: Array | None = None
+    parameters: Array | None = None
 
     def __post_init__(self) -> None:
         if self.readings is None:
             object.__setattr__(self, "readings", self.states[:-1])
+        if self.parameters is None:
+            object.__setattr__(self, "parameters", self.plant.uncertain.nominal)
 
     @property
     def violated(self) -> bool:
@@ -60,7 +64,7 @@ class Trace:
         states = [self.states[:1]]
         levels = []
         for applied, noise in zip(self.inputs, self.noise):
-            state, level = integrator(self.plant)(states[-1], applied[None], noise[None])
+            state, level = integrator(self.plant)(states[-1], applied[None], noise[None], np.array([self.parameters]))
             states.append(state)
             levels.append(level[0])
         return replace(self, states=np.concatenate(states), levels=np.array(levels))
@@ -68,7 +72,8 @@ class Trace:
     def to_bytes(self) -> bytes:
         """The content of its .npz file."""
         content = io.BytesIO()
-        meta = header(KIND, VERSION) | {"plant": self.plant.to_dict()}
+        table = self.plant.to_dict()
+        meta = header(KIND, max(table["version"], 2)) | {"plant": table}
         arrays = {name: getattr(self, name) for name in _shapes(self.plant, len(self.levels))}
         np.savez_compressed(content, meta=json.dumps(meta), **arrays)
         return content.getvalue()
@@ -86,7 +91,7 @@ def _shapes(plant: Plant, steps: int) -> dict[str, tuple[int, ...]]:
         "noise": (steps, plant.n),
         "levels": (steps,),
         "readings": (steps, plant.n),
-    }
+    } | ({"parameters": plant.uncertain.nominal.shape} if plant.uncertain.names else {})
 
 
 def is_trace(path: PathLike) -> bool:

@@ -20,6 +20,12 @@ _METHODS = ("close", "render", "reset", "step")
 _FIXED_ELSEWHERE = ("controller", "disturbs", "hold", "np_random", "np_random_seed", "simulator", "spoofs", "state")
 
 
+def _of_lane(info: dict[str, Any], lane: int) -> dict[str, Any]:
+    """One copy's entries, without Gymnasium's masks."""
+    entries = {key: rows for key, rows in info.items() if not (key[0] == "_" and key[1:] in info)}
+    return {key: _of_lane(rows, lane) if isinstance(rows, dict) else rows[lane] for key, rows in entries.items()}
+
+
 class Copy:
     """What `call`, `get_attr` and `set_attr` act on."""
 
@@ -63,7 +69,7 @@ class Copy:
         mask = np.arange(self._env.num_envs) == self._lane
         seeds = [seed if chosen else None for chosen in mask]
         observations, info = self._env.reset(seed=seeds, options={**(options or {}), "reset_mask": mask})
-        return observations[self._lane], {key: rows[self._lane] for key, rows in info.items() if key[0] != "_"}
+        return observations[self._lane], _of_lane(info, self._lane)
 
     def step(self, action: Array) -> None:
         raise InputError("step: the copies of a native vector environment step together")

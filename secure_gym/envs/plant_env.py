@@ -43,7 +43,8 @@ class PlantEnv(HasPortableSpec, gym.Env[Array, Array]):
 
     In the certified set if there is a certificate. Else in the inner half of the domain, or if that has obstacles
     anywhere in the free space. A quarter of the starts lie on that set's edge. `options={"state": x}` chooses the
-    start, and `options={"goal": point}` the goal.
+    start, and `options={"goal": point}` the goal. Unknown parameters are drawn for each episode, but for those in
+    `options={"parameters": {"m": 1.2}}`.
 
     ## Episode End
 
@@ -116,19 +117,22 @@ class PlantEnv(HasPortableSpec, gym.Env[Array, Array]):
 
         Args:
             seed: Fixes this episode and those that follow.
-            options: May hold the "state" to start from, and the "goal", in physical units.
+            options: May hold the "state" to start from, the "goal", and unknown "parameters" by name.
 
         Returns:
-            The observation, and an `info` with the "state", and where they apply the "reading" and the "goal".
+            The observation, and an `info` with the "state", and where they apply the "reading", the "goal" and the
+            "parameters".
         """
         super().reset(seed=seed)
         chosen = setup.check_options(options)
         if self._keyed_by is not self.np_random:
             self.simulator.seed([self.np_random])
             self._keyed_by = self.np_random
-        self.simulator.reset(states=chosen.get("state"), goals=chosen.get("goal"))
+        self.simulator.reset(states=chosen.get("state"), goals=chosen.get("goal"), parameters=chosen.get("parameters"))
         self._show()
-        info = {name: rows.flatten() for name, rows in self.simulator.reported().items()}
+        info: dict[str, Any] = {name: rows.flatten() for name, rows in self.simulator.reported().items()}
+        if self.plant.uncertain.names:
+            info["parameters"] = self._parameters()
         return self._lane.observation.copy(), info
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
@@ -163,6 +167,8 @@ class PlantEnv(HasPortableSpec, gym.Env[Array, Array]):
             info["shield_status"] = STATUSES[lane.status.item()]
         if not simulator.sensor.perfect:
             info["reading"] = lane.reading.copy()
+        if self.plant.uncertain.names:
+            info["parameters"] = self._parameters()
         if simulator.task is not None:
             reached = not violated and lane.distance.item() <= simulator.task.goal.tolerance
             terminated = terminated or reached
@@ -177,6 +183,9 @@ class PlantEnv(HasPortableSpec, gym.Env[Array, Array]):
             self._far_action = np.inf
             setup.warn_of_far_action(simulator.largest_action)
         return lane.observation.copy(), reward, terminated, False, info
+
+    def _parameters(self) -> dict[str, float]:
+        return dict(zip(self.plant.uncertain.names, self._lane.parameters.tolist()))
 
     def _show(self) -> None:
         if self._renderer is not None:

@@ -28,7 +28,7 @@ PlantLike = Plant | PathLike | Mapping[str, Any]
 
 # Unclipped Gaussian exploration often passes 1, but an action beyond this is most likely in physical units.
 FAR_ACTION = 2.0
-_RESET_OPTIONS = ("state", "goal", "reset_mask")
+_RESET_OPTIONS = ("state", "goal", "parameters", "reset_mask")
 _MISSPELLING = 0.8  # difflib's ratio
 
 

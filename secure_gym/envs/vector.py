@@ -102,8 +102,8 @@ class VectorPlantEnv(HasPortableSpec, VectorEnv):
 
         Args:
             seed: Copy i takes seed + i, or the i-th entry of a list.
-            options: May hold a "reset_mask" of the copies to reset, and their "state" and "goal": one for all, or a
-                row for each.
+            options: May hold a "reset_mask" of the copies to reset, and their "state", "goal" and unknown
+                "parameters" by name: one for all, or a row for each.
 
         Returns:
             The observations of all copies, and an `info` as for `PlantEnv`, with Gymnasium's masks.
@@ -134,22 +134,36 @@ class VectorPlantEnv(HasPortableSpec, VectorEnv):
             rows = floats(() if given is None or isinstance(given, Mapping) else given, name)
             return rows[mask] if rows.ndim == 2 and len(rows) == count else given
 
-        self._restart(mask, selected("state"), selected("goal"))
+        parameters = chosen.get("parameters")
+        if isinstance(parameters, Mapping):
+            values = {name: floats(value, f"parameters.{name}") for name, value in parameters.items()}
+            parameters = {name: value[mask] if value.shape == mask.shape else value for name, value in values.items()}
+        self._restart(mask, selected("state"), selected("goal"), parameters)
         self._record(mask)
         return self.simulator.lanes.observation.copy(), self._report(mask)
 
-    def _restart(self, mask: Array, states: ArrayLike | None = None, goals: ArrayLike | None = None) -> None:
+    def _restart(
+        self,
+        mask: Array,
+        states: ArrayLike | None = None,
+        goals: ArrayLike | None = None,
+        parameters: Mapping[str, ArrayLike] | None = None,
+    ) -> None:
         which = np.flatnonzero(mask)
-        self.simulator.reset(which, states, goals)
+        self.simulator.reset(which, states, goals, parameters)
         self._steps[which] = 0
         self._done[which] = False
 
     def _report(self, mask: Array) -> dict[str, Any]:
         """The entries of `info` that a reset has too."""
-        info = {}
+        info: dict[str, Any] = {}
         for name, rows in self.simulator.reported().items():
             info[name] = rows.copy()
             info[f"_{name}"] = mask.copy()
+        if self.plant.uncertain.names:
+            values = self.plant.uncertain.by_name(self.simulator.lanes.parameters)
+            info["parameters"] = {f"_{name}": mask.copy() for name in values} | values
+            info["_parameters"] = mask.copy()
         return info
 
     def _reached(self, violated: Array) -> Array:

@@ -15,6 +15,7 @@ from .geometry import directions, even_points
 from .region import Region
 
 _SHOWN = 8
+TIGHTEN = "tighten `safe`, or the [range] of a state that it does not bound"
 
 
 class UndefinedError(PlantError):
@@ -43,21 +44,46 @@ def check_constants(root: Expr, key: str) -> None:
     for node in e.walk([root]):
         if not node.uses and not math.isfinite(node.number):
             rule = e.OPERATIONS[node.op].domain if node.args else None
-            raise PlantError(f"{key}: has {rule.failure if rule else 'a number too large to represent'}")
+            raise PlantError(f"{key}: has {rule.failure if rule else 'infinity, or a number too large to represent'}")
 
 
-def check_defined(root: Expr, key: str, domain: Region, box: tuple[Array, Array], names: Sequence[str]) -> None:
+def check_defined(
+    root: Expr, key: str, domain: Region, box: tuple[Array, Array], names: Sequence[str], advice: str = TIGHTEN
+) -> None:
     """Refuse an expression with a point of the domain at which it is undefined."""
-    for node in e.walk([root]):
-        if node.uses and e.may_fail(node) and (rule := e.OPERATIONS[node.op].domain):
-            point = _bad_point(_guard(rule, node.args[0], domain), 0 in rule.signs, domain, box)
-            if point is not None:
-                error = UndefinedError(
-                    f"{key}: is undefined inside the safe set, with {rule.failure} near "
-                    f"{describe(names, point)}; tighten `safe`, or the [range] of a state that it does not bound"
-                )
-                error.uses = node.uses
-                raise error
+    for node, is_used in _usage(root).items():
+        if not (node.uses and e.may_fail(node) and (rule := e.OPERATIONS[node.op].domain)):
+            continue
+        if is_used is e.ONE:
+            guard, zero_allowed = _guard(rule, node.args[0], domain), 0 in rule.signs
+        else:  # a switch often guards a root or a logarithm at its very edge
+            guard, zero_allowed = rule.guard(node.args[0]), rule.signs != e.NOT_ZERO
+            guard = e.where(0.5 - is_used, guard if zero_allowed else abs(guard), 1.0)
+        if (point := _bad_point(guard, zero_allowed, domain, box)) is not None:
+            shown = [i for i in range(domain.n) if domain.n <= _SHOWN or guard.uses >> i & 1]
+            error = UndefinedError(
+                f"{key}: is undefined inside the safe set, with {rule.failure} near "
+                f"{describe([names[i] for i in shown], point[shown])}; {advice}"
+            )
+            error.uses = node.uses
+            raise error
+
+
+def _usage(root: Expr) -> dict[Expr, Expr]:
+    """For each node, arguments first, an expression that is 1 where the root needs it and 0 where switches skip it."""
+    nodes = e.walk([root])
+    usage = dict.fromkeys(nodes, e.ZERO) | {root: e.ONE}
+    for node in reversed(nodes):
+        own = usage[node]
+        passed = [own] * len(node.args)
+        if node.op == e.WHERE:
+            passed[1:] = e.where(node.args[0], own, 0.0), e.where(node.args[0], 0.0, own)
+        for arg, more in zip(node.args, passed):
+            so_far = usage[arg]
+            usage[arg] = (
+                e.ONE if e.ONE in (so_far, more) else more if so_far in (e.ZERO, more) else e.maximum(so_far, more)
+            )
+    return usage
 
 
 def _guard(rule: e.Domain, argument: Expr, domain: Region) -> Expr:

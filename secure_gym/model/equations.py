@@ -1,4 +1,4 @@
-"""From the text of a description to expressions. Variables 0..n-1 are the states, and n..n+m-1 the inputs."""
+"""From the text of a description to expressions. The variables are the states, the inputs and unknown parameters."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,13 +9,13 @@ from .._support import brief
 from ..algebra import expr as e
 from ..algebra.angles import is_periodic, on_wrapped_angle
 from ..algebra.expr import Expr
-from ..algebra.parser import parse_inequality
+from ..algebra.parser import parse_condition
 from ..algebra.tape import Tape
 from ..errors import PlantError
 from . import checks, spec
 from .defaults.extent import linear_walls
 from .geometry import is_convex
-from .spec import Table
+from .spec import Draft, Table
 
 
 @dataclass(frozen=True)
@@ -24,42 +24,70 @@ class Equations:
 
     names: dict[str, Expr]  # states, parameters, and the definitions that involve no input
     limits: tuple[Expr, ...]  # all at most 0 on the safe set
-    written: tuple[Expr, ...]  # the entries of [dynamics]
+    written: tuple[Expr, ...]  # the entries of [dynamics], with the parameters' nominal values
+    uncertain: tuple[Expr, ...]  # the same, with a variable for each unknown parameter
     field: tuple[Expr, ...]  # x', or the mean rate over a step of a discrete-time plant
     columns: tuple[tuple[Expr, ...], ...]  # the derivative of `field` by each input
+    not_affine: list[str]  # the inputs whose column depends on an input
     periodic: list[int]  # the states that are angles
+    assumed: dict[str, str]  # a sentence for each finite limit that was read as none
 
 
-def read_equations(table: Table) -> Equations:
-    """Parse a description, and check that its dynamics are affine in the inputs and periodic in the angles."""
+def read_equations(draft: Draft) -> Equations:
+    """Parse a description, and check that its dynamics are periodic in the angles."""
+    table = draft.table
     states = table["states"]
     n = len(states)
-    x = e.variables(n)
-    u = dict(zip(table["inputs"], e.variables(len(table["inputs"]), n)))
-    discrete = table.get("discrete", False)
-    names = {"dt": e.lift(table["dt"])} if discrete else {}
-    names |= spec.constants(table["parameters"]) | dict(zip(states, x)) | u
-    for name, text in table.get("definitions", {}).items():
-        names[name] = spec.expression(text, f"definitions.{name}", names)
+    u = e.variables(len(table["inputs"]), n)
+    names, written = _read_dynamics(table, {})
+    unknown = spec.unknown_parameters(table)
+    variables = dict(zip(unknown, e.variables(len(unknown), n + len(u))))
+    uncertain = _read_dynamics(table, variables)[1] if unknown else written
 
-    limits = _read_limits(table["safe"], names, n)
-    written = tuple(spec.expression(text, f"dynamics.{state}", names) for state, text in table["dynamics"].items())
-    field = tuple((after - before) / table["dt"] for after, before in zip(written, x)) if discrete else written
-    gains = [_read_gains(row, state, u, n) for row, state in zip(field, states)]
+    limits, assumed = _read_limits(table["safe"], names, n, draft.no_limit)
+    field = mean_rates(written, table)
+    columns = tuple(zip(*(e.gradient(row, u) for row in field)))
+    not_affine = [name for name, column in zip(table["inputs"], columns) if any(gain.uses >> n for gain in column)]
     periodic = [states.index(name) for name in table.get("periodic", ())]
     for index in periodic:
-        _check_periodic(field, states, index)
+        _check_periodic(mean_rates(uncertain, table), states, index)
         limits = _wrap_limits(limits, states, index)
     of_states = {name: value for name, value in names.items() if not value.uses >> n}
-    return Equations(of_states, limits, written, field, tuple(zip(*gains)), periodic)
+    return Equations(of_states, limits, written, uncertain, field, columns, not_affine, periodic, assumed)
 
 
-def _read_limits(texts: Sequence[str], names: Mapping[str, Expr], n: int) -> tuple[Expr, ...]:
+def mean_rates(written: tuple[Expr, ...], table: Table) -> tuple[Expr, ...]:
+    """x' from entries like those of [dynamics]. In discrete time it is the mean rate over a step."""
+    if not table.get("discrete"):
+        return written
+    return tuple((after - before) / table["dt"] for after, before in zip(written, e.variables(len(written))))
+
+
+def _read_dynamics(table: Table, unknown: Mapping[str, Expr]) -> tuple[dict[str, Expr], tuple[Expr, ...]]:
+    """What each name stands for, and the entries of [dynamics], with these parameters replaced."""
+    constants: dict[str, Expr] = {}
+    for name, value in table["parameters"].items():
+        constants[name] = unknown.get(name) or spec.constant(name, value, constants)
+    variables = [*table["states"], *table["inputs"]]
+    names = {"dt": e.lift(table["dt"])} if table.get("discrete") else {}
+    names |= constants | dict(zip(variables, e.variables(len(variables))))
+    for name, text in table.get("definitions", {}).items():
+        names[name] = spec.expression(text, f"definitions.{name}", names)
+    return names, tuple(spec.expression(text, f"dynamics.{state}", names) for state, text in table["dynamics"].items())
+
+
+def _read_limits(
+    texts: Sequence[str], names: Mapping[str, Expr], n: int, no_limit: float
+) -> tuple[tuple[Expr, ...], dict[str, str]]:
     limits: list[Expr] = []
+    assumed = {}
     for index, text in enumerate(texts):
         key = f"safe[{index}]"
         with spec.under(key):
-            parts = parse_inequality(text, names)
+            condition = parse_condition(text, names)
+        parts = condition.limits(no_limit)
+        if parts != condition.limits():
+            assumed[f"safe.{index}"] = f"in {brief(text)}, a bound of size {no_limit:g} or more is no limit"
         for part in parts:
             checks.check_constants(part, key)
             if part.uses >> n:
@@ -68,24 +96,9 @@ def _read_limits(texts: Sequence[str], names: Mapping[str, Expr], n: int) -> tup
             if not part.uses and not (part.number <= 0 and any(other.uses for other in parts)):
                 raise PlantError(f"{key}: {brief(text)} has a comparison that involves no state")
         limits += [part for part in parts if part.uses]
-    return tuple(dict.fromkeys(limits))
-
-
-def _read_gains(row: Expr, state: str, inputs: Mapping[str, Expr], n: int) -> list[Expr]:
-    gains = e.gradient(row, list(inputs.values()))
-    for name, gain in zip(inputs, gains):
-        if gain.uses >> n:
-            if any(node.op == e.MAX and node.uses & inputs[name].uses for node in e.walk([row])):
-                raise PlantError(
-                    f"dynamics.{state}: not affine in the input {name}, which is under clip, min or max. Inputs "
-                    f"saturate at their `low` and `high` already: put the limits there, and write plain {name}. To "
-                    "saturate a sum of inputs, make it a state with a fast lag"
-                )
-            raise PlantError(
-                f"dynamics.{state}: not affine in the input {name}; make {name} a state driven by a new "
-                "input, or use secure_gym.paper.BlackBox"
-            )
-    return gains
+    if not limits:
+        raise PlantError(f"safe: limits no state; a bound of size {spec.NO_LIMIT:g} or more is no limit")
+    return tuple(dict.fromkeys(limits)), assumed
 
 
 def _check_periodic(field: Sequence[Expr], states: Sequence[str], index: int) -> None:

@@ -1,10 +1,11 @@
-"""The control-affine plant x' = f(x) + g(x)(u - trim) + d."""
+"""The plant x' = f(x, u, p) + d, with inputs u, unknown parameters p and a disturbance d."""
 
 from __future__ import annotations
 
 import copy
 import functools
 import json
+import math
 import re
 from collections.abc import Mapping
 from functools import cached_property
@@ -31,6 +32,7 @@ from .equations import read_equations
 from .readers import builders
 from .region import Region
 from .spec import Table
+from .uncertainty import Uncertainty
 
 # A change to one of these keys can move the operating point or the ranges.
 _SHAPING_KEYS = frozenset(
@@ -50,7 +52,7 @@ _SHAPING_KEYS = frozenset(
 
 
 class Plant(Immutable):
-    """A control-affine plant, built from the table that a plant file holds. It is immutable: see `replace`.
+    """A plant, built from the table that a plant file holds. It is immutable: see `replace`.
 
     In expressions, variables 0..n-1 are the states and n..n+m-1 the inputs. Everything is in physical units.
 
@@ -64,13 +66,15 @@ class Plant(Immutable):
         states: The names of the n states.
         inputs: The names of the m inputs.
         dt: Seconds for which inputs are held.
-        low: The lower limit of each input.
-        high: The upper limit of each input.
+        low: The lower limit of each input. Where it has none, the end of a working range that `assumed` reports.
+        high: The upper limit of each input, likewise.
         trim: The inputs at the operating point. An attack bound is measured from them.
         reach: The distance from each trim to its farther limit.
         vulnerable: The positions of the attacked inputs.
         secure: The positions of the other inputs.
-        disturbance: A Euclidean bound on d, or a bound for each state. Per step if the plant is discrete.
+        disturbance: A Euclidean bound on d, or a bound on its size for each state. Per step if the plant is discrete.
+        uncertain: The unknown parameters, as their `names`, their `box` and their `nominal` values, and the
+            `disturbance_range` of each state. It has the dynamics in terms of them. All else here is nominal.
         measurement_error: For each state, a bound on the error of its reading.
         delay: Whole steps by which the reading is late.
         equilibrium: The operating point, strictly inside the domain. See `at_rest`.
@@ -84,12 +88,13 @@ class Plant(Immutable):
         transition: The next state of a discrete-time plant, or None.
         field: The expressions of x'. For a discrete-time plant, the mean rate (transition - x)/dt.
         drift: The field with every input at its trim.
-        columns: The derivative of the field by each input.
+        columns: The derivative of the field by each input, at the trims.
+        is_affine: Whether the field is `drift` plus each of `columns` times its input's distance from the trim.
     """
 
     def __init__(self, description: Mapping[str, Any]) -> None:
         draft = spec.normalise(description)
-        equations = read_equations(draft.table)
+        equations = read_equations(draft)
         completed = complete(draft, equations)
         self._spec = table = completed.table
         self._assumed = completed.assumed
@@ -115,8 +120,10 @@ class Plant(Immutable):
         self.vulnerable = frozen(np.flatnonzero([entry["vulnerable"] for entry in inputs]))
         self.secure = frozen(np.flatnonzero([not entry["vulnerable"] for entry in inputs]))
 
+        self.uncertain = Uncertainty(table, equations.uncertain)
         bound = table["disturbance"]
-        self.disturbance: float | Array = frozen(list(bound.values())) if isinstance(bound, dict) else bound
+        sizes = frozen(np.abs(self.uncertain.disturbance_range).max(axis=0))
+        self.disturbance: float | Array = sizes if isinstance(bound, dict) else bound
         self.measurement_error = frozen([table.get("measurement_error", {}).get(state, 0.0) for state in self.states])
         self.delay: int = table.get("delay", 0)
 
@@ -133,8 +140,12 @@ class Plant(Immutable):
         self.discrete: bool = table.get("discrete", False)
         self.transition = equations.written if self.discrete else None
         self.field = equations.field
-        self.columns = equations.columns
+        self._not_affine = equations.not_affine
+        self.is_affine = not equations.not_affine
         trims = dict(zip(e.variables(self.m, self.n), self.trim))
+        self.columns = equations.columns
+        if not self.is_affine:
+            self.columns = tuple(tuple(e.substitute(column, trims)) for column in equations.columns)
         self.drift = tuple(e.substitute(self.field, trims, drop_zeros=True))  # `columns` has what a zero trim drops
         self._seal()
 
@@ -150,10 +161,10 @@ class Plant(Immutable):
             **options: The keyword arguments below.
 
         Keyword Args:
-            input_limit (ArrayLike): One number, one per input, or (low, high) pairs. Default 20.
+            input_limit (ArrayLike): One number, one per input, or (low, high) pairs; inf is no limit. Default 20.
             radius (float): Of the ball that is the safe set. Default 1.
             state_limit (ArrayLike): A box in place of the ball, in the forms of `input_limit`.
-            disturbance (ArrayLike): A Euclidean bound on d, or one bound per state. Default 0.1 per second.
+            disturbance (ArrayLike): A Euclidean bound on d, or per state a bound or (low, high). Default 0.1 a second.
             dt (float): Seconds for which inputs are held. Default 0.01.
             discrete (bool): Whether A and B give the next state. The disturbance is then per step.
             measurement_error (ArrayLike): A bound on the error of each state's reading. Default 0.
@@ -213,14 +224,14 @@ class Plant(Immutable):
 
         Args:
             assumed: Whether to add the key `assumed`, through which `plant.assumed` is read back too. By default
-                only a table of version 2 has it, because readers of version 1 refuse it.
+                a table of version 1 lacks it, because readers of version 1 refuse it.
 
         Returns:
             A fresh table of plain values.
         """
         table = copy.deepcopy(self._spec)
         if self._assumed and (table["version"] > 1 if assumed is None else assumed):
-            table |= {"version": 2, "assumed": dict(self._assumed)}
+            table |= {"version": max(table["version"], 2), "assumed": dict(self._assumed)}
         return table
 
     def replace(self, **keys: Any) -> Plant:
@@ -238,7 +249,7 @@ class Plant(Immutable):
             PlantError: A value is malformed, or `dt` is changed for a discrete-time model that does not depend on it.
         """
         table = self.to_dict(assumed=False)
-        replaced = {*keys, "trim"} if "inputs" in keys else set(keys)
+        replaced = {*keys, "trim", "low", "high"} if "inputs" in keys else set(keys)
         assumed = {key: text for key, text in self._assumed.items() if key.partition(".")[0] not in replaced}
         resampled = self.discrete and "dynamics" not in keys and keys.get("dt", self.dt) != self.dt
         if resampled and not _mentions_dt(table):
@@ -282,7 +293,23 @@ class Plant(Immutable):
         if self.discrete or self.safe_set is not self.domain:
             ranges = [self._spec.get("range", {}).get(state) for state in self.states]
             parts.append({"discrete": self.discrete, "periodic": self.periodic.tolist(), "range": ranges})
+        uncertain = self.uncertain
+        if uncertain.names or uncertain.middle.any():
+            ranges = [uncertain.box.tolist(), uncertain.disturbance_range.tolist()]
+            parts.append({"uncertain": e.listing(uncertain.written), "ranges": ranges})
         return digest(parts)
+
+    @property
+    def has_working_range(self) -> bool:
+        """Whether some input has no limit, so that its `low` or `high` was chosen."""
+        return spec.has_working_range(self._assumed)
+
+    @property
+    def beyond_control_affine(self) -> str | None:
+        """In words, how the plant differs from one known x' = f(x) + g(x)u + d. None if it does not."""
+        if self.uncertain.names:
+            return f"has unknown parameters ({', '.join(self.uncertain.names)})"
+        return None if self.is_affine else f"is not affine in its inputs ({', '.join(self._not_affine)})"
 
     @cached_property
     def perfect_sensor(self) -> Plant:
@@ -318,25 +345,36 @@ class Plant(Immutable):
         batch = np.broadcast_shapes(x.shape[:-1], u.shape[:-1])
         return np.concatenate([np.broadcast_to(a, (*batch, a.shape[-1])) for a in (x, u)], axis=-1)
 
-    def dynamics(self, state: ArrayLike, command: ArrayLike) -> Array:
+    @cached_property
+    def _uncertain_tape(self) -> Tape:
+        return Tape(self.uncertain.written, self.uncertain.count)
+
+    def dynamics(
+        self, state: ArrayLike, command: ArrayLike, parameters: Mapping[str, ArrayLike] | None = None
+    ) -> Array:
         """Evaluate the model as it was written, without the disturbance.
 
         Args:
             state: Of shape (..., n).
             command: The inputs, of shape (..., m).
+            parameters: Values of unknown parameters by name, each a number or of shape (...). The others are nominal.
 
         Returns:
             x' per second, or the next state if the plant is discrete; of shape (..., n).
 
         Raises:
-            InputError: The last axis of an argument has the wrong length.
+            InputError: The last axis of an argument has the wrong length, or a parameter is not in its range.
         """
-        return self._tape(self._join(state, command))
+        points = self._join(state, command)
+        if parameters is None:
+            return self._tape(points)
+        values = self.uncertain.filled(parameters, np.tile(self.uncertain.nominal, (*points.shape[:-1], 1)))
+        return self._uncertain_tape(np.concatenate([points, values], axis=-1))
 
     def enclose(
         self, state_low: ArrayLike, state_high: ArrayLike, input_low: ArrayLike, input_high: ArrayLike
     ) -> tuple[Array, Array]:
-        """Bound `dynamics` rigorously over boxes of states and inputs.
+        """Bound `dynamics` rigorously over boxes of states and inputs, and the ranges of the unknown parameters.
 
         Args:
             state_low: The lower corners, of shape (..., n).
@@ -351,7 +389,11 @@ class Plant(Immutable):
             ValueError: A shape is wrong, or a lower corner lies above its upper corner.
         """
         corners = self._join(state_low, input_low), self._join(state_high, input_high)
-        return Enclosure(self._written, self.n + self.m)(*corners)
+        low, high = (
+            np.concatenate([corner, np.tile(end, (*corner.shape[:-1], 1))], axis=-1)
+            for corner, end in zip(corners, self.uncertain.box)
+        )
+        return Enclosure(self.uncertain.written, self.uncertain.count)(low, high)
 
     @cached_property
     def _jacobian(self) -> Jacobian:
@@ -468,6 +510,11 @@ def _reopen(table: Table, assumed: dict[str, str]) -> None:
             del table[section][name], assumed[key]
         elif section == "trim" and name in table["inputs"]:
             del table["inputs"][name]["trim"], assumed[key]
+        elif section in ("low", "high") and name in table["inputs"] and not table["inputs"][name]["vulnerable"]:
+            table["inputs"][name][section] = -math.inf if section == "low" else math.inf
+            del assumed[key]
+        elif section == "safe" and name:
+            del assumed[key]
 
 
 @functools.lru_cache(maxsize=32)

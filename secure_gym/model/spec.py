@@ -1,14 +1,16 @@
 """Validation of a plant's description, the table that a plant file holds."""
 
 import contextlib
+import math
 import numbers
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._support import brief, suggest
+from .._support import Array, brief, suggest
 from ..algebra import expr as e
 from ..algebra.expr import Expr
 from ..algebra.parser import NAME, canonical, parse
@@ -23,6 +25,9 @@ MAX_INPUTS = 64
 MAX_LIMITS = 1000
 MAX_DEFINITIONS = 1000
 MAX_DELAY = 1000
+MAX_UNKNOWN = 64
+NO_LIMIT = 1e19  # a limit of this size stands for infinity, as it does in most solvers
+VERSION = 3
 _LARGEST_NUMBER = 1e300  # leaves room for sums and outward rounding
 
 _REQUIRED = ("states", "dt", "safe", "dynamics")
@@ -33,6 +38,7 @@ _ALWAYS_WRITTEN = (
 _SINCE_VERSION_2 = ("definitions", "periodic", "range", "discrete", "measurement_error", "delay")
 WRITTEN = (*_ALWAYS_WRITTEN, "min_volume", *_SINCE_VERSION_2)
 KEYS = (*WRITTEN, "assumed")
+_WORD_OF_VERSION_3 = re.compile(r"\bwhere\s*\(|\b(?:and|or|inf)\b")
 _MISPLACED = "it belongs above the first [table]"
 
 
@@ -43,11 +49,42 @@ class Draft:
     table: Table
     assumed: dict[str, str]  # a sentence for each value that was not given, by its key
     stored: bool  # it has every key that `Plant.to_dict` writes, so its operating point is taken as it is
+    no_limit: float  # the size from which a limit is none. Tables that older versions stored mean every number
 
 
 def version(table: Table) -> int:
-    """The oldest version of the format that can hold this table."""
+    """The oldest version of the format that has the keys of this table."""
     return 2 if table.keys() & _SINCE_VERSION_2 or not table["inputs"] else 1
+
+
+def has_spelling_of_version_3(table: Table) -> bool:
+    """Whether it has an unknown parameter, a one-sided disturbance, `where`, `inf`, or logic in a limit."""
+    low, high = disturbance_range(table)
+    if unknown_parameters(table) or (low != -high).any():
+        return True
+    sections = [table["parameters"], table.get("definitions", {}), table["dynamics"]]
+    names = {*table["inputs"], *(name for section in sections for name in section)}
+    texts = [*table["safe"], *(str(text) for section in sections for text in section.values())]
+    words = {word for text in texts for word in _WORD_OF_VERSION_3.findall(text)}
+    openings = [re.split("[<>≤≥]", text)[0] for text in table["safe"]]
+    return bool(words - names) or any(text.count("(") > text.count(")") for text in openings)
+
+
+def has_working_range(assumed: Mapping[str, str]) -> bool:
+    """Whether these sentences report a limit that was chosen for an input."""
+    return any(key.startswith(("low.", "high.")) for key in assumed)
+
+
+def unknown_parameters(table: Table) -> dict[str, Table]:
+    """The `low`, `high` and nominal `value` of each."""
+    return {name: entry for name, entry in table["parameters"].items() if isinstance(entry, dict)}
+
+
+def disturbance_range(table: Table) -> Array:
+    """The lowest and the highest disturbance on each state."""
+    bound = table["disturbance"]
+    entries = bound.values() if isinstance(bound, dict) else [bound] * len(table["states"])
+    return np.array([entry if isinstance(entry, list) else [-entry, entry] for entry in entries]).T
 
 
 @contextlib.contextmanager
@@ -61,20 +98,19 @@ def under(key: str) -> Iterator[None]:
         raise PlantError(f"{key}: {error}") from None
 
 
-def expression(value: Formula, key: str, names: Mapping[str, Expr]) -> Expr:
+def expression(value: Formula, key: str, names: Mapping[str, Expr], or_infinite: bool = False) -> Expr:
     """The expression under a key, or an error that names the key."""
     with under(key):
         root = parse(value, names) if isinstance(value, str) else e.lift(value)
-    check_constants(root, key)
+    if not (or_infinite and root.op == e.CONST):
+        check_constants(root, key)
     return root
 
 
-def constants(parameters: Mapping[str, Formula]) -> dict[str, Expr]:
-    """Parameters in order; each may use those before it."""
-    names: dict[str, Expr] = {}
-    for name, value in parameters.items():
-        names[name] = expression(value, f"parameters.{name}", names)
-    return names
+def constant(name: str, value: Formula | Table, earlier: Mapping[str, Expr]) -> Expr:
+    """A parameter, which may use the earlier ones. An unknown one has its nominal value."""
+    formula = value["value"] if isinstance(value, dict) else value
+    return expression(formula, f"parameters.{name}", earlier, or_infinite=True)
 
 
 def _table(value: object, key: str, known: Sequence[str] | None = None) -> Table:
@@ -107,6 +143,13 @@ def _formula(value: object, key: str) -> Formula:
     return float(value)
 
 
+def _formula_or_infinity(value: object, key: str) -> Formula:
+    """Infinity becomes text, which JSON can hold."""
+    if isinstance(value, numbers.Real) and abs(value) >= _LARGEST_NUMBER:  # type: ignore[operator]
+        return "-inf" if value < 0 else "inf"
+    return _formula(value, key)
+
+
 def _flag(value: object, key: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise PlantError(f"{key}: expected true or false, got {brief(value)}")
@@ -125,6 +168,13 @@ def _list(value: object, key: str, limit: int, *, or_empty: bool = False) -> lis
     return list(value)
 
 
+def _pair(value: object, key: str) -> Sequence[object]:
+    pair = _plain(value)
+    if not isinstance(pair, list | tuple) or len(pair) != 2:
+        raise PlantError(f"{key}: expected [low, high], got {brief(value)}")
+    return pair
+
+
 def _listed(value: object) -> object:
     """One text stands for a list of one."""
     return [value] if isinstance(value, str) else value
@@ -133,12 +183,17 @@ def _listed(value: object) -> object:
 class _Reader:
     """Reads the keys of one description. It knows the names that are taken, and the parameters' values."""
 
-    def __init__(self, raw: Table) -> None:
+    def __init__(self, raw: Table, no_limit: float) -> None:
         self.raw = raw
+        self.no_limit = no_limit
+        self.assumed: dict[str, str] = {}
         self.taken: set[str] = set()
         self.states = self.claim(_list(raw["states"], "states", MAX_STATES), "states")
-        self.parameters = self.formulas("parameters", misplaced=("disturbance", "min_volume"))
-        self.constants = constants(self.parameters)
+        self.parameters: dict[str, Formula | Table] = {}
+        self.constants: dict[str, Expr] = {}
+        self.dependent: dict[str, Expr] = {}  # the same, with a variable for each that is unknown
+        for name, value in self.named("parameters", misplaced=("disturbance", "min_volume")).items():
+            self.parameter(name, value)
 
     def claim(self, names: Iterable[object], key: str) -> list[str]:
         claimed = []
@@ -151,11 +206,54 @@ class _Reader:
             claimed.append(name)
         return claimed
 
-    def formulas(self, key: str, misplaced: Sequence[str]) -> dict[str, Formula]:
+    def named(self, key: str, misplaced: Sequence[str]) -> Table:
         given = _table(self.raw.get(key, {}), key)
         for name in sorted(given.keys() & misplaced):
             raise PlantError(f"{key}.{name}: this key belongs above the first [table]")
-        return {name: _formula(value, f"{key}.{name}") for name, value in zip(self.claim(given, key), given.values())}
+        return dict(zip(self.claim(given, key), given.values()))
+
+    def parameter(self, name: str, value: object) -> None:
+        key = f"parameters.{name}"
+        entry: Formula | Table
+        if name in KEYS and isinstance(value, Mapping) and not value.keys() & {"low", "high"}:
+            raise PlantError(f"{key}: expected a number, got {brief(value)}; {_MISPLACED}")
+        if isinstance(value, list | tuple) and len(value) == 2 and name not in KEYS:
+            raise PlantError(f"{key}: write an unknown parameter as {{ low = ..., high = ... }}, got {brief(value)}")
+        if isinstance(value, Mapping):
+            entry = self.unknown(name, _table(value, key, ("low", "high", "value")))
+            self.dependent[name] = e.variables(1)[0]
+        else:
+            entry = _formula_or_infinity(value, key)
+            self.dependent[name] = constant(name, entry, self.dependent)
+        self.parameters[name] = entry
+        self.constants[name] = constant(name, entry, self.constants)
+
+    def unknown(self, name: str, entry: Table) -> Table:
+        key = f"parameters.{name}"
+        if sum(isinstance(earlier, dict) for earlier in self.parameters.values()) >= MAX_UNKNOWN:
+            raise PlantError(f"{key}: more parameters are unknown than the limit of {MAX_UNKNOWN}")
+        ends = []
+        for side in ("low", "high"):
+            if side not in entry:
+                raise PlantError(f"{key}.{side}: missing")
+            end = expression(_formula(entry[side], f"{key}.{side}"), f"{key}.{side}", self.dependent)
+            if end.uses:
+                raise PlantError(
+                    f"{key}.{side}: uses an unknown parameter; write {name} as that times an unknown factor"
+                )
+            ends.append(end.number)
+        low, high = self.interval(ends[0], ends[1], key, or_point=True)
+        if "value" not in entry:
+            self.assumed[key] = f"nominal {name} = {(low + high) / 2:g} (not given; the middle of its range)"
+        value = self.number(entry.get("value", (low + high) / 2), f"{key}.value")
+        if not low <= value <= high:
+            raise PlantError(f"{key}.value: {value:g} lies outside its range [{low:g}, {high:g}]")
+        return {"low": low, "high": high, "value": value}
+
+    def limit(self, value: object, key: str, side: int) -> float:
+        """A lower (side -1) or an upper (side 1) limit, which is infinite if it is none."""
+        number = expression(_formula_or_infinity(value, key), key, self.constants, or_infinite=True).number
+        return side * math.inf if side * number >= self.no_limit else number
 
     def number(self, value: object, key: str) -> float:
         return expression(_formula(value, key), key, self.constants).number
@@ -184,8 +282,23 @@ class _Reader:
         table = self.by_state(key)
         return {state: self.bound(table.get(state, 0), f"{key}.{state}") for state in self.states}
 
-    def interval(self, low: float, high: float, key: str) -> list[float]:
-        if not low < high:
+    def disturbance(self) -> float | dict[str, float | list[float]]:
+        """As `bounds`, but a state may have [low, high]."""
+        if not isinstance(_plain(self.raw.get("disturbance", 0)), Mapping | list | tuple):
+            return self.bound(self.raw.get("disturbance", 0), "disturbance")
+        bounds: dict[str, float | list[float]] = dict.fromkeys(self.states, 0.0)
+        for state, value in self.by_state("disturbance").items():
+            key = f"disturbance.{state}"
+            if isinstance(_plain(value), Mapping | list | tuple):
+                first, second = (self.number(end, key) for end in _pair(value, key))
+                low, high = self.interval(first, second, key, or_point=True)
+                bounds[state] = high if low == -high else [low, high]
+            else:
+                bounds[state] = self.bound(value, key)
+        return bounds
+
+    def interval(self, low: float, high: float, key: str, or_point: bool = False) -> list[float]:
+        if not (low < high or (or_point and low == high)):
             raise PlantError(f"{key}: low ({low:g}) must be below high ({high:g})")
         return [low, high]
 
@@ -197,14 +310,16 @@ class _Reader:
     def input(self, value: object, key: str) -> Table:
         entry = _table(value, key, ("low", "high", "vulnerable", "trim"))
         for side in sorted({"low", "high"} - entry.keys()):
-            raise PlantError(f"{key}.{side}: missing")
+            raise PlantError(f"{key}.{side}: missing; for no limit, write {'-' * (side == 'low')}inf")
         low, high = self.interval(
-            self.number(entry["low"], f"{key}.low"), self.number(entry["high"], f"{key}.high"), key
+            self.limit(entry["low"], f"{key}.low", -1), self.limit(entry["high"], f"{key}.high", 1), key
         )
         trim = self.number(entry["trim"], f"{key}.trim") if "trim" in entry else None
         if trim is not None and not low <= trim <= high:
             raise PlantError(f"{key}.trim: {trim:g} lies outside the limits [{low:g}, {high:g}]")
         vulnerable = _flag(entry.get("vulnerable", False), f"{key}.vulnerable")
+        if vulnerable and math.isinf(high - low):
+            raise PlantError(f"{key}: an attacked input needs finite limits, which are the most that an attack can do")
         return {"low": low, "high": high, "trim": trim, "vulnerable": vulnerable}
 
     def dynamics(self) -> dict[str, Formula]:
@@ -215,7 +330,8 @@ class _Reader:
         return {state: _formula(given[state], f"dynamics.{state}") for state in self.states}
 
     def definitions(self) -> dict[str, Formula]:
-        definitions = self.formulas("definitions", misplaced=("disturbance", "min_volume", "measurement_error"))
+        given = self.named("definitions", misplaced=("disturbance", "min_volume", "measurement_error"))
+        definitions = {name: _formula(value, f"definitions.{name}") for name, value in given.items()}
         _list(list(definitions), "definitions", MAX_DEFINITIONS, or_empty=True)
         return definitions
 
@@ -245,12 +361,14 @@ class _Reader:
         ranges = {}
         for state, value in self.by_state("range").items():
             key = f"range.{state}"
-            pair = _plain(value)
             if state in self.periodic():
                 raise PlantError(f"{key}: {state} is periodic, so its range is -pi to pi")
-            if not isinstance(pair, list | tuple) or len(pair) != 2:
-                raise PlantError(f"{key}: expected [low, high], got {brief(value)}")
-            ranges[state] = self.interval(self.number(pair[0], key), self.number(pair[1], key), key)
+            low, high = (self.limit(end, key, side) for end, side in zip(_pair(value, key), (-1, 1)))
+            if (low, high) == (-math.inf, math.inf):
+                continue
+            if math.isinf(low) or math.isinf(high):
+                raise PlantError(f"{key}: a range has two finite ends; put a limit on one side in `safe`")
+            ranges[state] = self.interval(low, high, key)
         return ranges
 
     def measurement_error(self) -> dict[str, float] | None:
@@ -289,10 +407,11 @@ def normalise(description: object) -> Draft:
     for key in _REQUIRED:
         if key not in raw:
             raise PlantError(f"{key}: missing" + ("" if key == "dynamics" else f"; {_MISPLACED}"))
-    if _plain(raw.get("version", 1)) not in (1, 2):
-        raise PlantError(f"version: this release reads versions 1 and 2, not {brief(raw['version'])}")
+    if _plain(raw.get("version", 1)) not in range(1, VERSION + 1):
+        raise PlantError(f"version: this release reads versions 1 to {VERSION}, not {brief(raw['version'])}")
 
-    read = _Reader(raw)
+    has_every_key = raw.keys() >= set(_ALWAYS_WRITTEN)
+    read = _Reader(raw, math.inf if has_every_key and raw["version"] < VERSION else NO_LIMIT)
     inputs = read.inputs()
     units = _table(raw.get("units", {}), "units", [*read.states, *inputs])
     table: Table = {
@@ -302,7 +421,7 @@ def normalise(description: object) -> Draft:
         "states": read.states,
         "dt": read.dt(),
         "safe": _list(_listed(raw["safe"]), "safe", MAX_LIMITS),
-        "disturbance": read.bounds("disturbance"),
+        "disturbance": read.disturbance(),
         "parameters": read.parameters,
         "inputs": inputs,
         "dynamics": read.dynamics(),
@@ -323,8 +442,8 @@ def normalise(description: object) -> Draft:
     table |= {key: value for key, value in optional.items() if value}
     table["version"] = version(table)
     stored = (
-        raw.keys() >= set(_ALWAYS_WRITTEN)
+        has_every_key
         and len(table["equilibrium"]) == len(read.states)
         and all(entry["trim"] is not None for entry in inputs.values())
     )
-    return Draft(table, _assumptions(raw, table), stored)
+    return Draft(table, _assumptions(raw, table) | read.assumed, stored, read.no_limit)

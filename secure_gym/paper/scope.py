@@ -35,6 +35,8 @@ def covered_plant(plant: Plant | str) -> Plant:
         "is in discrete time": plant.discrete,
         "has a measurement error": bool(plant.measurement_error.any()),
         "has a delay": plant.delay > 0,
+        str(plant.beyond_control_affine): bool(plant.beyond_control_affine),
+        "has a one-sided disturbance": bool(plant.uncertain.middle.any()),
     }
     _refuse(plant, departures | _geometric_departures(plant))
     return plant

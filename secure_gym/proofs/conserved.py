@@ -31,11 +31,12 @@ class Conserved(NamedTuple):
 
 
 def _changes(plant: Plant) -> list[Expr]:
-    """The rates, or in discrete time what a step adds."""
-    if not plant.transition:
-        return list(plant.field)
+    """The rates, or in discrete time what a step adds, for every value of the unknown parameters (Lemma 38)."""
+    model = plant.uncertain
+    if not model.transition:
+        return list(model.field)
     return [
-        e.ZERO if after is before else after - before for after, before in zip(plant.transition, e.variables(plant.n))
+        e.ZERO if after is before else after - before for after, before in zip(model.transition, e.variables(plant.n))
     ]
 
 
@@ -60,7 +61,7 @@ def _suspects(plant: Plant, changes: list[Expr]) -> list[int]:
     states = np.flatnonzero(~constant_states(plant) & (plant.disturbance_box == 0))
     if not len(states):
         return []
-    low, high = np.c_[plant.box, [plant.low, plant.high]]
+    low, high = np.c_[plant.box, [plant.low, plant.high], plant.uncertain.box]
     points = low + (high - low) * even_points(len(low), _SAMPLES_PER_STATE * len(low))
     with np.errstate(all="ignore"):
         rates = np.nan_to_num(Tape([changes[i] for i in states], len(low))(points), posinf=0.0, neginf=0.0)

@@ -54,10 +54,11 @@ def lift_rounding(plant: Plant) -> Array:
 
 def longest_step(plant: Plant, bound: Array, hull: Box) -> Array:
     """How far each state can move in a step, while it stays in the hull (Lemmas 29, 30)."""
-    speed = np.abs(Enclosure(plant.field, plant.n + plant.m)(*np.c_[hull, plant.input_box(bound)])).max(axis=0)
+    model = plant.uncertain
+    speed = np.abs(Enclosure(model.field, model.count)(*np.c_[hull, plant.input_box(bound), model.box])).max(axis=0)
     if not np.isfinite(speed).all():
         raise Unproved("the dynamics may be undefined in a box around the set")
-    return (plant.dt * speed + plant.disturbance_box * (1.0 if plant.discrete else plant.dt)) * UP
+    return (plant.dt * speed + model.radius * (1.0 if plant.discrete else plant.dt)) * UP
 
 
 def inner_box(plant: Plant, hull: Box, margin: Array) -> Box:
@@ -95,7 +96,6 @@ def _prediction_error(plant: Plant, bound: Array, hull: Box, error: Array) -> Ar
     attacked = [e.variables(plant.m, n)[j] for j in plant.vulnerable]
     middle = dict(zip(attacked, nominal_attack(plant, bound).tolist()))
     nominal = e.substitute(field, middle, drop_zeros=True)  # the whole field is enclosed below
-    attack = [e.dot(e.gradient(f, attacked), (u - middle[u] for u in attacked)) for f in field]
     remainder = [f - e.dot(row, x) for f, row in zip(nominal, model.A)]
 
     low, high = plant.input_box(bound)
@@ -104,6 +104,8 @@ def _prediction_error(plant: Plant, bound: Array, hull: Box, error: Array) -> Ar
     hi = np.r_[hull[1] + around, high]
     forms = Enclosure(field, len(lo)).forms(lo, hi)
     speed = np.abs(forms[:, [LO, HI]]).max(axis=1)
+    if plant.uncertain.names:
+        speed = np.maximum(speed, np.abs(plant.enclose(lo[:n], hi[:n], low, high)).max(axis=0))
     travel = 0 * speed if plant.discrete else plant.dt * (speed + plant.disturbance_box) * UP
     lo[plant.periodic] -= travel[plant.periodic] * UP
     hi[plant.periodic] += travel[plant.periodic] * UP
@@ -116,7 +118,7 @@ def _prediction_error(plant: Plant, bound: Array, hull: Box, error: Array) -> Ar
     for i, f in enumerate(nominal):
         if f.degree > 1:
             change[i] = np.fmin(change[i], _largest_change(remainder[i], (lo, hi), error + travel))
-    push = np.abs(Enclosure(attack, len(lo))(lo, hi)).max(axis=0) + plant.disturbance_box + change
+    push = _unforeseen(plant, middle, lo, hi) + plant.disturbance_box + change
     rounding = model.integral.radius @ speed + model.integral.size @ (forms[:, DRIFT] + 2 * (n + 2) * EPS * speed)
     return (model.gain @ push + rounding + 8 * EPS * np.maximum(-lo, hi)[:n]) * UP
 
@@ -141,3 +143,22 @@ def _largest_change(root: e.Expr, box: Box, apart: Array) -> float:
         low, high, apart = np.r_[low, least], np.r_[high, most], np.r_[apart, (most - least) * UP]
         (root,) = e.substitute([root], {innermost: moving[-1]})
     return change
+
+
+def _unforeseen(plant: Plant, middle: dict[e.Expr, float], lo: Array, hi: Array) -> Array:
+    """How far the attack and the unknown parameters take the model from the predictor's, over a box (Lemma 39)."""
+    model = plant.uncertain
+    field = plant.transition or plant.field
+    if not plant.beyond_control_affine:
+        attack = [e.dot(e.gradient(f, list(middle)), (u - value for u, value in middle.items())) for f in field]
+        return np.abs(Enclosure(attack, len(lo))(lo, hi)).max(axis=0)
+    box = np.c_[np.array([lo, hi]), model.box]
+
+    def sizes(roots: list[e.Expr]) -> Array:
+        return np.abs(Enclosure(roots, model.count)(*box)).max(axis=0)
+
+    assumed = middle | dict(zip(model.variables, model.nominal.tolist()))
+    swings = sizes([variable - value for variable, value in assumed.items()])
+    by_slopes = np.array([sizes(e.gradient(f, list(assumed))) @ swings if assumed else 0.0 for f in model.written])
+    by_values = sizes([f - foreseen for f, foreseen in zip(model.written, e.substitute(field, middle))])
+    return np.minimum(by_values, np.nan_to_num(by_slopes, nan=np.inf)) * UP

@@ -42,8 +42,18 @@ def _disturbance(plant: Plant) -> str:
     where = "added at each step" if plant.discrete else "added to the derivatives"
     if isinstance(plant.disturbance, float):
         return f"up to {plant.disturbance:.6g} in the Euclidean norm, {where}"
+    if plant.uncertain.middle.any():
+        ranges = zip(plant.states, *plant.uncertain.disturbance_range)
+        parts = (f"from {low:.6g} to {high:.6g} on {name}" for name, low, high in ranges if low or high)
+        return f"{_listed(parts)}, {where}"
     bounds = _listed(f"{size:.6g} on {name}" for name, size in zip(plant.states, plant.disturbance_box) if size)
     return f"up to {bounds}, {where}"
+
+
+def _unknown(plant: Plant) -> str:
+    ranges = zip(plant.uncertain.names, *plant.uncertain.box)
+    parts = _listed(f"{name} from {low:.6g} to {high:.6g}" for name, low, high in ranges)
+    return f"{parts}; limits and trims use the nominal values"
 
 
 def _sensor(plant: Plant) -> str:
@@ -73,6 +83,7 @@ def describe_claim(claim: Claim, family: str, share: str, between_steps: Between
         ("secure", _defence(plant)),
         ("safe set", _listed(limits, "; ")),
         ("disturbance", _disturbance(plant)),
+        *([("unknown", _unknown(plant))] if plant.uncertain.names else []),
         ("sensor", _sensor(plant)),
         ("time", _timing(claim)),
         ("certified set", f"{family}, {share} of {of}"),

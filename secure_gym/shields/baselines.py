@@ -29,7 +29,13 @@ def natural_rate(plant: Plant) -> float:
     return float(min(np.sqrt(slowest / plant.dt), _MAX_RATE_PER_STEP / plant.dt))
 
 
-def _check_continuous_time(plant: Plant, shield: str) -> None:
+def _check_affine(plant: Plant, user: str) -> None:
+    if plant.beyond_control_affine:
+        raise InputError(f"{user} needs one control-affine model, and {plant.name} {plant.beyond_control_affine}")
+
+
+def _check_model(plant: Plant, shield: str) -> None:
+    _check_affine(plant, f"the {shield} shield")
     if plant.discrete:
         raise InputError(f"the {shield} shield needs a plant's derivatives, and {plant.name} is a discrete-time model")
 
@@ -75,7 +81,7 @@ class CbfShield(_ProgramShield):
         margin: By how much each limit is tightened, as a share of its distance from the operating point.
 
     Raises:
-        InputError: For a bad argument or a discrete-time plant.
+        InputError: For a bad argument, or a plant that is in discrete time, not affine or not exactly known.
     """
 
     def __init__(
@@ -86,7 +92,7 @@ class CbfShield(_ProgramShield):
         gain: float | None = None,
         margin: float = 0.02,
     ) -> None:
-        _check_continuous_time(plant, "cbf")
+        _check_model(plant, "cbf")
         super().__init__(plant, attack_bound, certificate)
         gain = natural_rate(plant) if gain is None else positive(gain, "gain")
         margin = positive(margin, "margin", or_zero=True)
@@ -107,6 +113,7 @@ class CbfShield(_ProgramShield):
 
 def paper_rows(plant: Plant, surfaces: Sequence[Expr], bound: ArrayLike | None, rate: float) -> list[list[Expr]]:
     """The paper's barrier constraint, phi <= -eta*B, as rows in the scaled secure inputs and eta/rate."""
+    _check_affine(plant, "the paper's barrier constraint")
     game = WorstCaseRates.at(plant, bound)
     rows = []
     for surface in surfaces:
@@ -127,7 +134,7 @@ class PaperShield(_ProgramShield):
         region: The set to defend; by default the safe set.
 
     Raises:
-        InputError: For a bad bound or a discrete-time plant.
+        InputError: For a bad bound, or a plant that is in discrete time, not affine or not exactly known.
     """
 
     def __init__(
@@ -137,7 +144,7 @@ class PaperShield(_ProgramShield):
         certificate: Certificate | None = None,
         region: Region | None = None,
     ) -> None:
-        _check_continuous_time(plant, "paper")
+        _check_model(plant, "paper")
         super().__init__(plant, attack_bound, certificate)
         self.region = region or plant.safe_set
         self._pose(paper_rows(plant, self.region.scaled, self.attack_bound, natural_rate(plant)), slacks=1)

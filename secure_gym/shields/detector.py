@@ -13,6 +13,16 @@ _LEAST_THRESHOLD = 1e-9  # above the simulator's own error
 _UNDER_THE_THRESHOLD = 0.95
 
 
+def _mismatch(plant: Plant, states: Array) -> float:
+    """About the most that the unknown parameters change the dynamics at these states, in units of the safe set."""
+    inputs = np.array([plant.low, plant.high])[:, None]
+    change = np.zeros(plant.n)
+    for values in plant.uncertain.extremes():
+        gaps = plant.dynamics(states, inputs, plant.uncertain.by_name(values)) - plant.dynamics(states, inputs)
+        change += np.abs(np.nan_to_num(gaps)).max(axis=(0, 1))
+    return float(np.linalg.norm(change / plant.scale))
+
+
 class ResidualDetector:
     """Alarms when a reading is further from its one-step prediction than disturbance and sensor can explain.
 
@@ -20,20 +30,22 @@ class ResidualDetector:
 
     Args:
         plant: The model.
-        factor: The threshold is this times an estimate of the most that the disturbance can do in a step, plus
-            what the measurement error can; and at least 2% of what a full attack can do.
+        factor: The threshold is this times an estimate of the most that the disturbance and unknown parameters
+            can do in a step, plus what the measurement error can; and at least 2% of what a full attack can do.
     """
 
     def __init__(self, plant: Plant, factor: float = 2.0) -> None:
         self.plant = plant
         scale = plant.scale
-        A, B = plant.jacobians(np.r_[[plant.equilibrium], plant.domain.edge(directions(plant.n, _EDGE_POINTS))])
+        states = np.r_[[plant.equilibrium], plant.domain.edge(directions(plant.n, _EDGE_POINTS))]
+        A, B = plant.jacobians(states)
         speed = float(np.linalg.norm(np.nan_to_num(A[0] * scale / scale[:, None]), 2))
         spread = 1.0 if plant.discrete else plant.dt * np.exp(min(speed * plant.dt, _LARGEST_EXPONENT) / 2)
         disturbance = plant.disturbance_box / scale
         self.noise = spread * float(
             disturbance.max() if np.ndim(plant.disturbance) == 0 else np.linalg.norm(disturbance)
         )
+        self.noise += spread * _mismatch(plant, states)
         self.levers = spread * np.linalg.norm(B / scale[:, None], axis=1).max(axis=0)[plant.vulnerable]
         self.misreading = self._misreading(np.nan_to_num(A))
         attack = _LEAST_SHARE_OF_ATTACK * self.levers @ plant.bound(None)

@@ -82,7 +82,7 @@ class PredictiveShield(Shield):
         solver: A back end of qpsolvers.
 
     Raises:
-        InputError: For a bad argument.
+        InputError: For a bad argument, or a plant that is not affine or not exactly known.
     """
 
     def __init__(
@@ -96,6 +96,9 @@ class PredictiveShield(Shield):
     ) -> None:
         import qpsolvers
 
+        if plant.beyond_control_affine:
+            found = plant.beyond_control_affine
+            raise InputError(f"the predictive shield needs one control-affine model, and {plant.name} {found}")
         super().__init__(plant, attack_bound, certificate)
         self.solver = choice(solver, qpsolvers.available_solvers, "solver")
         self.margin = positive(margin, "margin", or_zero=True)

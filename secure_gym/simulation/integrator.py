@@ -60,7 +60,7 @@ class Integrator:
     def __init__(self, plant: Plant) -> None:
         self.plant = plant
         self._has_angles = len(plant.periodic) > 0
-        self._is_linear = all(row.degree <= 1 for row in plant.field)
+        self._is_linear = all(row.degree <= 1 for row in plant.uncertain.field)
         self._programs: list[Routine] = []
         self._finer_substeps: list[int] = []
         self._finer: dict[int, Routine] = {}  # by substeps, built when first needed
@@ -97,7 +97,9 @@ class Integrator:
             return exact_hold.ExactHold(self.plant)
         return radau.Radau(self.plant)
 
-    def advance(self, states: Array, inputs: Array, noise: Array, active: Array, levels: Array) -> None:
+    def advance(
+        self, states: Array, inputs: Array, noise: Array, active: Array, levels: Array, parameters: Array | None = None
+    ) -> None:
         """Move the active rows of `states` on by dt, in place. The other rows and their levels stay as they are.
 
         Args:
@@ -107,11 +109,16 @@ class Integrator:
             active: (copies,) booleans.
             levels: (copies,). Receives the highest level of the safe set during the step, which is above `VIOLATION`
                 if a limit was crossed.
+            parameters: (copies, p), the values of the unknown parameters. By default the nominal ones.
 
         Warns:
             IntegrationWarning: A step could not be finished. That row keeps the last state that was reached, and its
                 level is at least 1.
         """
+        if self.plant.uncertain.names:  # they are held like inputs
+            nominal = self.plant.uncertain.nominal
+            inputs = np.hstack([inputs, np.tile(nominal, (len(inputs), 1)) if parameters is None else parameters])
+            inputs = np.ascontiguousarray(inputs)
         waiting = active
         for program in self._programs:
             if not program(states, inputs, noise, waiting, levels):
@@ -141,7 +148,9 @@ class Integrator:
             )
             warnings.warn(message, IntegrationWarning, stacklevel=3)
 
-    def __call__(self, states: ArrayLike, inputs: ArrayLike, noise: ArrayLike) -> tuple[Array, Array]:
+    def __call__(
+        self, states: ArrayLike, inputs: ArrayLike, noise: ArrayLike, parameters: ArrayLike | None = None
+    ) -> tuple[Array, Array]:
         """The next states and the levels, for the arguments of `advance`, which are left unchanged.
 
         Raises:
@@ -156,8 +165,11 @@ class Integrator:
                 f"expected equally many rows of {n} states, {m} inputs and {n} disturbances, "
                 f"got {moved.shape}, {inputs.shape} and {noise.shape}"
             )
+        values = None if parameters is None else floats(parameters, "parameters")
+        if values is not None and values.shape != (expected := (len(moved), len(self.plant.uncertain.names))):
+            raise InputError(f"parameters: expected shape {expected}, got {values.shape}")
         levels = np.empty(len(moved))
-        self.advance(moved, inputs, noise, np.ones(len(moved), bool), levels)
+        self.advance(moved, inputs, noise, np.ones(len(moved), bool), levels, values)
         return moved, levels
 
 

@@ -41,6 +41,7 @@ class Lanes(NamedTuple):
     goal: Array
     distance: Array  # to the goal, in shares of the states' scales
     progress: Array  # by how much the last step shortened that distance
+    parameters: Array  # the values of those that are unknown to the shield
 
     def one(self, row: int) -> "Lanes":
         """A view of one episode, without the axis of rows. Keeping it is quicker than indexing on every step."""
@@ -107,6 +108,7 @@ def make_lanes(plant: Plant, count: int, observed: int, delay: int | None, goal_
             goal=rows(goal_size),
             distance=rows(),
             progress=rows(),
+            parameters=rows(len(plant.uncertain.names)) + plant.uncertain.nominal,
         )
 
     one = build(1)

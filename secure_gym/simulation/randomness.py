@@ -19,6 +19,7 @@ _NEXT_KEY = 2**60  # a position that no step reaches
 _RADIUS_STEP = 1
 _ANGLE_STEP = 2
 _DEPTH_STEP = 3
+_PARAMETER_STEP = 4
 
 
 def _mix(key: Value, counter: Number) -> Value:
@@ -48,6 +49,11 @@ def _next_point(keys: Row, point: Row) -> None:
     point.fill([uniform(key, _RADIUS_STEP, j) for j in range(len(point))])
 
 
+def _episode_point(keys: Row, point: Row) -> None:
+    point.fill([uniform(keys[()], _PARAMETER_STEP, j) for j in range(len(point))])
+
+
+_episode_points = Routine(_episode_point)
 _next_rays = Routine(_next_ray)
 _next_points = Routine(_next_point)
 
@@ -73,4 +79,11 @@ def next_points(keys: Array, lanes: Array, n: int) -> Array:
     points = np.empty((len(own), n))
     _next_points(own, points)
     keys[lanes] = own
+    return points
+
+
+def episode_points(keys: Array, n: int) -> Array:
+    """For each key, which stays as it is: a point of the open unit n-cube, for an episode's parameters."""
+    points = np.empty((len(keys), n))
+    _episode_points(keys, points)
     return points

@@ -143,7 +143,7 @@ def _attacked(
 
 def _disturbance(plant: Plant, point: Sequence[Number], stretch: bool = False) -> list[Number]:
     """Map a point of the cube into the disturbance's set, or with `stretch` any vector onto its surface."""
-    bounds: Array = plant.disturbance_box
+    bounds: Array = plant.uncertain.radius
     squares = sum(part * part for part in point)
     if isinstance(plant.disturbance, float):  # a ball
         largest = 1.0 if stretch else reduce(larger, map(abs, point), 0.0)
@@ -152,7 +152,9 @@ def _disturbance(plant: Plant, point: Sequence[Number], stretch: bool = False) -
     else:
         parts = [bound * (np.sign(part) if stretch else part) for bound, part in zip(bounds, point)]
     usable = (squares > 0) & (squares < np.inf)
-    return [select(usable, part, 0.0) for part in parts]
+    parts = [select(usable, part, 0.0) for part in parts]
+    ranges = zip(plant.uncertain.middle, *plant.uncertain.disturbance_range)
+    return [clip(middle + part, low, high) if middle else part for part, (middle, low, high) in zip(parts, ranges)]
 
 
 def _largest_finite(numbers: Sequence[Number]) -> Number:
@@ -190,7 +192,7 @@ def issue(
     intended.fill(commands)
     command.fill(_attacked(settings, now, commands, slopes[n:], agent, history))
 
-    pushes = [0.0] * n
+    pushes = np.clip(0.0, *plant.uncertain.disturbance_range).tolist() if plant.uncertain.middle.any() else [0.0] * n
     if disturbance == "random":
         pushes = _disturbance(plant, [2 * uniform(now.key, now.clock, NOISE_SLOT + j) - 1 for j in range(n)])
     elif disturbance == "worst":

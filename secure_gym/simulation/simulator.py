@@ -28,7 +28,7 @@ from .randomness import next_rays
 from .seeding import keys_for
 from .sensors import Sensor, SensorAttackLike, make_sensor_attack
 from .signals import DISTURBANCES, issue
-from .starts import STARTS, draw_starts, free_space, in_parts
+from .starts import STARTS, draw_parameters, draw_starts, free_space, in_parts
 from .threats import actuator_threat
 
 _LANES_PER_THREAD = 2048  # below this, waking a thread costs more than it saves
@@ -184,6 +184,7 @@ class Simulator:
         which: Array | None = None,
         states: ArrayLike | None = None,
         goals: ArrayLike | Mapping[str, float] | None = None,
+        parameters: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         """Begin new episodes.
 
@@ -191,9 +192,10 @@ class Simulator:
             which: The indices of their lanes; by default all.
             states: One start, or a row for each; by default they are drawn.
             goals: One goal, or a row for each, in place of the task's own.
+            parameters: For unknown parameters by name, one value or one for each. The others are drawn.
 
         Raises:
-            InputError: If the states or the goals are malformed.
+            InputError: If the states, the goals or the parameters are malformed.
         """
         lanes = self.lanes
         plant = self.plant
@@ -202,6 +204,9 @@ class Simulator:
             if self.task is None:
                 raise InputError("goal: this environment has none; make it with goal=")
             goals = self.task.points(goals, len(which))
+        chosen = None
+        if parameters is not None:
+            chosen = plant.uncertain.filled(parameters, np.full(lanes.parameters[which].shape, np.nan))
         if states is None:
             states = self._draw_starts(lanes.key, which)
         else:
@@ -209,6 +214,9 @@ class Simulator:
             if states.shape not in ((plant.n,), (len(which), plant.n)) or not np.isfinite(states).all():
                 raise InputError(f"state: expected {plant.n} finite numbers, got shape {states.shape}")
             next_rays(lanes.key, which, np.eye(1))  # the episode still needs random numbers of its own
+        if plant.uncertain.names:
+            drawn = draw_parameters(plant, lanes.key[which], self.start)
+            lanes.parameters[which] = drawn if chosen is None else np.where(np.isnan(chosen), drawn, chosen)
         lanes.state[which] = states
         lanes.input[which] = plant.trim
         lanes.clock[which] = 0
@@ -302,7 +310,7 @@ class Simulator:
             route.clamp.apply(lanes.reading, lanes.command, lanes.intended, lanes.input, lanes.status)
         else:
             route.running_only.apply_where(lanes.active, lanes.reading, lanes.command, lanes.input, lanes.status)
-        self._integrator.advance(state, lanes.input, lanes.noise, lanes.active, lanes.level)
+        self._integrator.advance(state, lanes.input, lanes.noise, lanes.active, lanes.level, lanes.parameters)
         self._observe(state, lanes.input, lanes.active, lanes.clock, lanes.observation, lanes.cost)
         return largest
 

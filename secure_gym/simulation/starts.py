@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..model.plant import Plant
 from ..model.region import even_points
 from ..model.sets import StateSet
-from .randomness import next_points, next_rays
+from .randomness import episode_points, next_points, next_rays
 
 SHARE_ON_EDGE = {"mixed": 0.25, "edge": 1.0, "interior": 0.0}
 STARTS = tuple(SHARE_ON_EDGE)
@@ -46,6 +46,14 @@ def draw_starts(keys: Array, lanes: Array, region: StateSet, reach: float, start
         if not len(waiting):
             return states
     raise _not_found()
+
+
+def draw_parameters(plant: Plant, keys: Array, start: str) -> Array:
+    """For each key, values of the unknown parameters. They are at a corner as often as a start is on the edge."""
+    low, high = plant.uncertain.box
+    points = episode_points(keys, 1 + len(low))
+    at_a_corner, shares = points[:, :1] < SHARE_ON_EDGE[start], points[:, 1:]
+    return np.where(at_a_corner, np.where(shares < 0.5, low, high), np.clip(low + shares * (high - low), low, high))
 
 
 class FreeSpace:

@@ -40,9 +40,10 @@ class _Linear:
         self.A, self.B = scaled_model(plant)
         self.is_attacked = plant.bound(bound) > 0
         self.range = (np.array(plant.input_box(0 if bound is None else bound)) - plant.trim) / plant.reach
-        self.drift = Tape(plant.drift, plant.n)(plant.equilibrium) / plant.scale
+        per_second = 1 / plant.scale / (plant.dt if plant.discrete else 1.0)
+        self.drift = Tape(plant.drift, plant.n)(plant.equilibrium) / plant.scale + plant.uncertain.middle * per_second
         self.box = (np.array(plant.box) - plant.equilibrium) / plant.scale * _BOX_ERROR
-        self.disturbance = plant.disturbance_box / plant.scale / (plant.dt if plant.discrete else 1.0)
+        self.disturbance = plant.uncertain.radius * per_second
 
     def names(self, weights: Array) -> str:
         sizes = np.abs(weights)
@@ -172,6 +173,8 @@ def obstruction(plant: Plant, bound: Array | None) -> str | None:
         return None  # the conditions are for a linear plant with a bounded safe set
     linear = _Linear(plant, bound)
     modes = list(linear.modes())
+    if plant.has_working_range:  # the other conditions rest on the inputs' limits
+        return next(filter(None, map(linear.unreached, modes)), None)
     for test in (linear.unreached, linear.outweighed):
         if reason := next(filter(None, map(test, modes)), None):
             return reason

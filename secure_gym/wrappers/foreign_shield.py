@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._support import Array, brief, choice, floats, vector
+from ..algebra import expr as e
 from ..errors import InputError
 from ..model.plant import Plant
 from ..shields import Shield, Status
@@ -23,8 +24,9 @@ _SPREAD_MARGIN = 1.25  # the effects below are linearised, and taken for a distu
 def _summing_matrix(plant: Plant) -> Array | None:
     """One row per secure input, which adds the vulnerable inputs that enter as it does. None if one has no such."""
     matrix = np.eye(plant.m)[plant.secure]
+    columns = list(zip(*(e.gradient(rate, e.variables(plant.m, plant.n)) for rate in plant.uncertain.field)))
     for j in plant.vulnerable:
-        twins = [row for row, k in enumerate(plant.secure) if tuple(plant.columns[k]) == tuple(plant.columns[j])]
+        twins = [row for row, k in enumerate(plant.secure) if columns[k] == columns[j]]
         if len(twins) != 1:
             return None
         matrix[twins[0], j] = 1.0
@@ -149,8 +151,11 @@ class ForeignShield:
             return 0.0
         # One row for the model's own step, and one each for the full disturbance and the full error on each state.
         starts = self._before + np.r_[np.zeros((1 + n, n)), np.diag(plant.measurement_error)]
-        noise = np.r_[np.zeros((1, n)), np.diag(plant.disturbance_box), np.zeros((n, n))]
-        ends, levels = integrator(plant)(starts, np.tile(self._past_inputs[0], (len(starts), 1)), noise)
+        noise = np.r_[np.zeros((1, n)), np.diag(plant.uncertain.radius), np.zeros((n, n))]
+        parameters = np.r_[np.tile(plant.uncertain.nominal, (len(starts), 1)), plant.uncertain.extremes()]
+        more = np.zeros((len(plant.uncertain.names), n))  # and one for each unknown parameter
+        starts, noise = np.r_[starts, self._before + more], np.r_[noise, more] + plant.uncertain.middle
+        ends, levels = integrator(plant)(starts, np.tile(self._past_inputs[0], (len(starts), 1)), noise, parameters)
         if levels[0] > VIOLATION or plant.domain.level(self._before) > 0:
             return 0.0
         spread = np.abs(plant.wrap(ends[1:] - ends[0])).sum(axis=0)

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._support import Array
+from ...algebra import expr as e
 from ...algebra.expr import Expr
 from ...algebra.tape import Tape
 from ...errors import PlantError
@@ -16,9 +17,10 @@ from ..region import Region
 from ..spec import Draft, Table
 from .extent import Box, bounding_box, interior_point, sides
 from .operating_point import Guess, Search, is_near_rest, within_a_turn
-from .ranges import Surroundings, proposed_box, round_range
+from .ranges import Surroundings, proposed_box, round_range, working_range
 
 _HALVINGS = 8  # of the chosen ranges, while the dynamics are undefined somewhere in them
+_TRIAL_WIDTHS = (1.0, 1e3, 1e6, 1e9, 1e12)  # within which the trim of an unlimited input is sought
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,46 @@ class Completed:
 def complete(draft: Draft, equations: Equations) -> Completed:
     """Solve for the operating point, choose the missing ranges, and check the dynamics on the resulting domain."""
     with np.errstate(all="ignore"):  # the searches sample far out, where values overflow
-        return _Completion(draft, equations).run()
+        return _Completion(_with_working_ranges(draft, equations), equations).run()
+
+
+def _with_limits(draft: Draft, low: Array, high: Array) -> Draft:
+    entries = zip(draft.table["inputs"].items(), low.tolist(), high.tolist())
+    inputs = {name: entry | {"low": least, "high": most} for (name, entry), least, most in entries}
+    return replace(draft, table=draft.table | {"inputs": inputs})
+
+
+def _with_working_ranges(draft: Draft, equations: Equations) -> Draft:
+    """Actions, gains and proofs need a finite range for each input, so one is chosen where there is no limit."""
+    given = _Completion(draft, equations)
+    has_low, has_high = np.isfinite(given.low), np.isfinite(given.high)
+    if has_low.all() and has_high.all():
+        return draft
+    n = given.n
+    start = np.clip(given.written[n:], given.low, given.high)
+    trials = []
+    for width in _TRIAL_WIDTHS:
+        reach = width * np.maximum(np.abs(start), 1)
+        ends = np.where(has_low, given.low, start - reach), np.where(has_high, given.high, start + reach)
+        trial = _Completion(_with_limits(draft, *ends), equations)
+        point = trial.operating_point()
+        trials.append((trial, point))
+        size = np.maximum(np.abs(point), 1)
+        if draft.stored or is_near_rest(equations.field, point, size):
+            break
+    trial, point = trials[0] if width == _TRIAL_WIDTHS[-1] else trials[-1]
+
+    box = trial.box(trial.ranges, point[:n])
+    plant = trial.surroundings(Box(np.r_[box.low, given.low], np.r_[box.high, given.high]), point)
+    low, high = given.low.copy(), given.high.copy()
+    assumed = dict(draft.assumed)
+    for j in np.flatnonzero(~(has_low & has_high)).tolist():
+        least, most = working_range(plant, n + j)
+        low[j], high[j] = low[j] if has_low[j] else least, high[j] if has_high[j] else most
+        name = list(draft.table["inputs"])[j]
+        sentence = f"working range of {name} = [{low[j]:g}, {high[j]:g}] (it has no limit; give one to use more of it)"
+        assumed |= {f"{side}.{name}": sentence for side, has in (("low", has_low), ("high", has_high)) if not has[j]}
+    return replace(_with_limits(draft, low, high), assumed=assumed)
 
 
 class _Completion:
@@ -73,8 +114,10 @@ class _Completion:
         }
         if ranges:
             table["range"] = ranges
-        table["version"] = spec.version(table)
-        assumed = self.draft.assumed | self.report_point(point, box)
+        assumed = self.draft.assumed | self.equations.assumed | self.report_point(point, box)
+        is_unlimited = spec.has_working_range(assumed) or self.equations.assumed
+        is_new = is_unlimited or self.equations.not_affine or spec.has_spelling_of_version_3(table)
+        table["version"] = spec.VERSION if is_new else spec.version(table)
         for state, (low, high) in chosen.items():
             assumed[f"range.{state}"] = f"range of {state} = [{low:g}, {high:g}] (not given; `safe` does not bound it)"
         return Completed({key: table[key] for key in spec.WRITTEN if key in table}, assumed, domain, box)
@@ -106,8 +149,22 @@ class _Completion:
         return Region(self.surfaces(ranges), centre, np.diag(box.reach(centre)), box), box
 
     def check_defined(self, domain: Region, box: Box) -> None:
-        for state, row in zip(self.states, self.equations.written):
-            checks.check_defined(row, f"dynamics.{state}", domain, box, self.states)
+        """For every state of the domain, and every value of the inputs and the unknown parameters."""
+        for state, row in zip(self.states, self.equations.uncertain):
+            if not any(node.uses >> self.n and (e.may_fail(node) or node.op == e.WHERE) for node in e.walk([row])):
+                checks.check_defined(row, f"dynamics.{state}", domain, box, self.states)
+                continue
+            unknown = spec.unknown_parameters(self.table)
+            ends = [[entry[side] for entry in unknown.values()] for side in ("low", "high")]
+            whole = Box(*np.c_[self.with_inputs(box), ends])
+            walls = [wall for i in range(self.n, len(whole.low)) for wall in sides(i, whole.low[i], whole.high[i])]
+            centre = np.r_[domain.centre, np.mean(whole, axis=0)[self.n :]]
+            # A range of one point has no inside, and the samples keep to it without walls.
+            walls = [wall for wall, value in zip(walls, Tape(walls, len(centre))(centre)) if value < 0]
+            region = Region((*domain.surfaces, *walls), centre, np.diag(whole.reach(centre)), whole)
+            names = [*self.states, *self.table["inputs"], *unknown]
+            advice = "narrow the range of an input or a parameter, or " + checks.TIGHTEN
+            checks.check_defined(row, f"dynamics.{state}", region, whole, names, advice)
 
     def is_admissible(self, point: Array) -> bool:
         trims = point[self.n :]
@@ -164,18 +221,17 @@ class _Completion:
             anchor = found[: self.n]
         return point
 
+    def surroundings(self, box: Box, point: Array) -> Surroundings:
+        dt = self.table["dt"]
+        noise = np.abs(spec.disturbance_range(self.table)).max(axis=0) / (dt if self.table.get("discrete") else 1)
+        return Surroundings(self.equations.field, self.surfaces(self.ranges), box, point, ~self.attacked, noise, dt)
+
     def choose_ranges(self, point: Array) -> dict[str, list[float]]:
         centre = point[: self.n]
         box = self.box(self.ranges, centre)
         if box.bounded.all():
             return {}
-        dt = self.table["dt"]
-        bound = self.table["disturbance"]
-        noise = np.ones(self.n) * (list(bound.values()) if isinstance(bound, dict) else bound)
-        noise /= dt if self.table.get("discrete") else 1
-        limits = self.surfaces(self.ranges)
-        plant = Surroundings(self.equations.field, limits, self.with_inputs(box), point, ~self.attacked, noise, dt)
-        proposed = proposed_box(plant)
+        proposed = proposed_box(self.surroundings(self.with_inputs(box), point))
         for _ in range(_HALVINGS):
             chosen = {
                 self.states[i]: round_range(float(proposed.low[i]), float(centre[i]), float(proposed.high[i]))

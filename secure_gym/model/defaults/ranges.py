@@ -1,4 +1,4 @@
-"""Choosing a range for each state that the limits leave unbounded."""
+"""Choosing a range for each state that the limits leave unbounded, and for each input that has no limit."""
 
 import math
 from collections.abc import Sequence
@@ -21,6 +21,8 @@ _RUNAWAY = 1e9  # of the operating value, or of 1; a response beyond this says n
 _SAMPLES = 256
 _OCTAVES = 24  # responses are followed from dt/16 to a million steps
 _TIMES_PER_OCTAVE = 8
+_BRISK_STEPS = 20  # in which an unlimited input can take a bounded state to its limit
+_AUTHORITY = 4.0  # times all else that acts on the rate which it drives
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,30 @@ def _next_half_widths(plant: Surroundings, half: Array) -> Array:
     )
     reached = np.where(_angles(plant.field, n)[unknown], np.minimum(reached, np.pi), reached)
     return np.where(drives, reached, np.inf) if drives.any() else reached
+
+
+def working_range(plant: Surroundings, variable: int) -> list[float]:
+    """For an input with no limit: enough to outweigh all else that acts where it does, and to move briskly."""
+    from scipy.linalg import expm
+
+    n = len(plant.field)
+    point = plant.point
+    size = np.maximum(np.abs(point), 1)
+    low = np.where(np.isfinite(plant.box.low), plant.box.low, point - size)
+    high = np.where(np.isfinite(plant.box.high), plant.box.high, point + size)
+    samples = low + (high - low) * even_points(len(point), _SAMPLES)
+    slopes = Jacobian(plant.field, len(point))
+    gains = np.median(np.abs(np.nan_to_num(slopes(samples)[:, :, variable], posinf=0, neginf=0)), axis=0)
+    samples[:, n:][:, plant.secure] = point[n:][plant.secure]
+    needs = (_largest(Tape(plant.field, len(point))(samples)) + plant.noise) / gains
+
+    linear = np.nan_to_num(slopes(point), posinf=0, neginf=0)
+    generator = np.r_[np.c_[linear[:, :n], linear[:, variable]], np.zeros((1, n + 1))]
+    response = np.abs(expm(_BRISK_STEPS * plant.dt * generator)[:n, n])
+    brisk = plant.box.reach(point)[:n] / response
+    wanted = [part[np.isfinite(part) & (part > 0)] for part in (_AUTHORITY * needs, brisk)]
+    half = max((part.min() for part in wanted if len(part)), default=size[variable])
+    return round_range(float(point[variable] - half), float(point[variable]), float(point[variable] + half))
 
 
 def _largest(samples: Array) -> Array:

@@ -49,20 +49,20 @@ def select(vulnerable: ArrayLike, inputs: Sequence[str]) -> list[int]:
     return sorted({inputs.index(entry) if isinstance(entry, str) else int(entry) for entry in entries})
 
 
-def finite(values: ArrayLike, key: str) -> Array:
-    """An array of finite numbers, from a sparse matrix too."""
+def finite(values: ArrayLike, key: str, or_infinite: bool = False) -> Array:
+    """An array of numbers, from a sparse matrix too."""
     try:
         array = floats(values.toarray() if hasattr(values, "toarray") else values, key)
     except ValueError as error:
         raise PlantError(str(error)) from None
-    if not np.isfinite(array).all():
-        raise PlantError(f"{key}: has an entry that is NaN or infinite")
+    if np.isnan(array).any() or not (or_infinite or np.isfinite(array).all()):
+        raise PlantError(f"{key}: has an entry that is NaN{'' if or_infinite else ' or infinite'}")
     return array
 
 
 def ranges(limit: ArrayLike, count: int, key: str) -> list[list[float]]:
     """(low, high) pairs from one symmetric limit, one per entry, or the pairs themselves."""
-    array = finite(limit, key)
+    array = finite(limit, key, or_infinite=True)
     if array.shape in ((), (count,)):
         array = np.ones((count, 1)) * np.stack([-array, array], axis=-1)
     if array.shape != (count, 2):
@@ -116,8 +116,10 @@ def linear(
         assumed["disturbance"] = f"disturbance = {disturbance:g}{' per step' if discrete else ''} (not given)"
     if not isinstance(disturbance, Mapping):
         noise = finite(disturbance, "disturbance")
-        if noise.shape not in ((), (n,)):
-            raise PlantError(f"disturbance: expected one number or {n}, got shape {noise.shape}")
+        if noise.shape not in ((), (n,), (n, 2)):
+            raise PlantError(
+                f"disturbance: expected one number or {n}, or {n} (low, high) pairs, got shape {noise.shape}"
+            )
         disturbance = noise.tolist()
 
     # A linear model is about its origin, unless the limits leave that out.
@@ -204,11 +206,21 @@ def _write(node: Any, key: str, depth: int = 0) -> Any:
         return node.name
     if node.is_Rational:
         return f"({node.p}/{node.q})"
-    if node.is_Float or node.is_NumberSymbol:
+    if node.is_Float or node.is_NumberSymbol or kind in ("infinity", "negativeinfinity"):
         return f"({float(node)!r})"
+    if kind == "piecewise":
+        *cases, (otherwise, always) = node.args
+        if type(always).__name__ != "BooleanTrue":
+            raise PlantError(f"{key}: {brief(node)} needs a last case whose condition is True")
+        text = _write(otherwise, key, depth + 1)
+        for value, condition in reversed(cases):
+            text = f"where({_write(condition, key, depth + 1)}, {_write(value, key, depth + 1)}, {text})"
+        return text
     joints = {"add": " + ", "mul": "*", "pow": "**", "lessthan": " <= ", "greaterthan": " >= "}
+    joints |= {"strictlessthan": " < ", "strictgreaterthan": " > ", "and": " and ", "or": " or "}
     if kind not in joints and kind not in FUNCTIONS:
-        raise PlantError(f"{key}: {brief(node)} is not supported; use + - * / **, <=, >=, {', '.join(FUNCTIONS)}")
+        known = f"+ - * / **, <=, >=, And, Or, Piecewise, {', '.join(FUNCTIONS)}"
+        raise PlantError(f"{key}: {brief(node)} is not supported; use {known}")
     args = [_write(arg, key, depth + 1) for arg in node.args]
     if kind in FUNCTIONS:
         return f"{kind}({', '.join(args)})"

@@ -8,14 +8,13 @@ from ...algebra.expr import Expr
 from ...algebra.tape import Tape
 from ...model.plant import Plant
 from .crossings import COMPLETED, ESCAPED, UNDEFINED, UNDEFINED_LEVEL, limit_pairs
-from .equations import VIOLATION, disturbances, on_wrapped
+from .equations import VIOLATION, disturbances, on_wrapped, variable_count
 from .fixed_step import CHECKED_GROUPS, LIMIT_ERRORS
 from .runge_kutta import Cubic, step_tape
 
 
 def _next_state(plant: Plant) -> list[Expr]:
-    assert plant.transition is not None
-    return [part + disturbance for part, disturbance in zip(plant.transition, disturbances(plant))]
+    return [part + disturbance for part, disturbance in zip(plant.uncertain.written, disturbances(plant))]
 
 
 def transition_tape(plant: Plant) -> Tape:
@@ -31,7 +30,7 @@ class CarefulTransition:
     """For a step that is undefined, or that ends on a limit to within `VIOLATION`."""
 
     def __init__(self, plant: Plant) -> None:
-        self._transition = Tape(_next_state(plant), 2 * plant.n + plant.m)
+        self._transition = Tape(_next_state(plant), variable_count(plant))
         self._limits = Tape(limit_pairs(plant), plant.n)
 
     def _levels(self, states: Array) -> Array:

@@ -90,12 +90,24 @@ def on_wrapped(plant: Plant, roots: Sequence[Expr]) -> list[Expr]:
 
 
 def disturbances(plant: Plant) -> list[Expr]:
-    """The variables that follow the states and the inputs."""
-    return e.variables(plant.n, plant.n + plant.m)
+    """The variables that follow the states, the inputs and the unknown parameters."""
+    return e.variables(plant.n, plant.uncertain.count)
+
+
+def variable_count(plant: Plant) -> int:
+    """Of the states, and of all that is held for a step."""
+    return plant.uncertain.count + plant.n
+
+
+def variable_box(plant: Plant) -> Array:
+    """The lowest and the highest value of each of those."""
+    return np.c_[plant.box, (plant.low, plant.high), plant.uncertain.box, plant.uncertain.disturbance_range]
 
 
 def disturbed_field(plant: Plant) -> list[Expr]:
-    """f(x) + g(x)(u - trim) + d, grouped so that what the stages of a step share is computed once."""
+    """f(x, u, p) + d. If it is affine, it is grouped so that what the stages of a step share is computed once."""
+    if plant.beyond_control_affine:
+        return [rate + disturbance for rate, disturbance in zip(plant.uncertain.written, disturbances(plant))]
     offsets = [part - trim for part, trim in zip(e.variables(plant.m, plant.n), plant.trim)]
     return [
         drift + (e.dot(offsets, (column[i] for column in plant.columns)) + disturbance)

@@ -28,7 +28,7 @@ from .crossings import (
     sample_registers,
     tail,
 )
-from .equations import disturbed_field, error_scale, least_sizes
+from .equations import disturbed_field, error_scale, least_sizes, variable_count
 
 SHORTEST_PIECE = 0.25  # times 1/|A|: the interpolant is then exact to rounding
 SERIES_TERMS = 14  # 0.25**14 / 15! is far below rounding
@@ -80,7 +80,7 @@ class ExactHold:
     """Careful steps for a plant whose field is affine in the state and the input together."""
 
     def __init__(self, plant: Plant) -> None:
-        self._field = Tape(disturbed_field(plant), 2 * plant.n + plant.m).code
+        self._field = Tape(disturbed_field(plant), variable_count(plant)).code
         self._limits = limit_tape(plant)
         self._integrals = _integrals(plant)
         self._least_sizes = least_sizes(plant)

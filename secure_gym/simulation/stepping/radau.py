@@ -6,7 +6,7 @@ Differential Equations II, section IV.8). A piece is accepted if the field's gua
 f(p) - p' is small at every node, once divided by (mu/h - J) to allow for the damping of stiff modes.
 
 sign(s) is replaced by a ramp across a very thin layer. A state that would chatter about s = 0 then slides along it,
-as in Filippov's solution, and the layer is only one more stiff mode.
+as in Filippov's solution, and the layer is only one more stiff mode. The branches of a switch are blended likewise.
 """
 
 from typing import NamedTuple
@@ -36,7 +36,7 @@ from .crossings import (
     limit_tape,
     sample_registers,
 )
-from .equations import disturbed_field, error_scale, guards, least_sizes
+from .equations import disturbed_field, error_scale, guards, least_sizes, variable_box, variable_count
 
 STAGES = 5
 STAGE_TIMES = (legendre.legroots([0] * (STAGES - 1) + [-1, 1]) + 1) / 2
@@ -100,18 +100,39 @@ def _layer_width(plant: Plant, argument: Expr) -> Expr:
     states = e.variables(plant.n)
     sizes = least_sizes(plant)
     samples = plant.equilibrium + sizes * np.random.default_rng(0).uniform(-1, 1, (LAYER_SAMPLES, plant.n))
-    slopes = np.abs(np.nan_to_num(Tape(e.gradient(argument, states), plant.n)(samples), posinf=0, neginf=0))
+    held = variable_box(plant)[:, plant.n :].mean(axis=0)
+    slopes = Tape(e.gradient(argument, states), variable_count(plant))(samples, held)
+    slopes = np.abs(np.nan_to_num(slopes, posinf=0, neginf=0))
     typical = [np.median(column[column > 0]) if column.any() else 0.0 for column in slopes.T]
     if not any(typical):
         return e.lift(LAYER_WIDTH)
     return LAYER_WIDTH * e.dot(typical, [e.apply(e.SQRT, x**2 + size**2) for x, size in zip(states, sizes)])
 
 
+def _mirrored(branch: Expr) -> Expr:
+    """A branch with a root or a logarithm that ends at its switch, continued to the far side of the layer."""
+    new: dict[Expr, Expr] = {}
+    for node in e.walk([branch]):
+        args = [new[arg] for arg in node.args]
+        if node.op in (e.SQRT, e.LOG) and e.may_fail(node):
+            args = [abs(args[0])]
+        new[node] = e.apply(node.op, *args) if node.uses and args else node
+    return new[branch]
+
+
 def _with_layers(plant: Plant, field: list[Expr]) -> list[Expr]:
-    """The field with each sign(s) replaced by s/width, clipped to [-1, 1]."""
+    """The field with each sign(s) replaced by s/width, clipped to [-1, 1], and each switch by a like ramp."""
     ramps: dict[Expr, Expr] = {}
     for node in e.walk(field):
-        if node.op == e.SIGN and node.uses:
+        if not (node.args and node.args[0].uses % (1 << plant.n)):  # a jump in what is held is never crossed
+            continue
+        if node.op == e.WHERE:
+            width = _layer_width(plant, node.args[0])
+            condition, first, second = e.substitute(node.args, ramps)
+            share = 0.5 + 0.5 * condition / width
+            blend = (1 - share) * _mirrored(first) + share * _mirrored(second)
+            ramps[node] = e.where(condition + width, first, e.where(condition - width, blend, second))
+        elif node.op == e.SIGN:
             width = _layer_width(plant, node.args[0])
             (argument,) = e.substitute(node.args, ramps)
             above = e.apply(e.SIGN, argument - width)
@@ -125,7 +146,7 @@ class Radau:
 
     def __init__(self, plant: Plant) -> None:
         field = _with_layers(plant, disturbed_field(plant))
-        inputs = 2 * plant.n + plant.m
+        inputs = variable_count(plant)
         slopes = [slope for row in field for slope in e.gradient(row, e.variables(plant.n))]
         self._equations = Equations(
             field=guarded_tape(plant, field, guards(field), inputs),

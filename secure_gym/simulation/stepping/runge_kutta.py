@@ -18,7 +18,18 @@ from ...algebra import expr as e
 from ...algebra.expr import Expr
 from ...algebra.tape import Tape
 from ...model.plant import Plant
-from .equations import VIOLATION, Guard, disturbed_field, error_scales, guards, limit_guards, on_wrapped, typical_states
+from .equations import (
+    VIOLATION,
+    Guard,
+    disturbed_field,
+    error_scales,
+    guards,
+    limit_guards,
+    on_wrapped,
+    typical_states,
+    variable_box,
+    variable_count,
+)
 from .fixed_step import ERROR, LIMIT_ERRORS, UNRESOLVED
 
 GAUSS_POINTS = (0.5 - 3**0.5 / 6, 0.5 + 3**0.5 / 6)
@@ -60,7 +71,7 @@ class Cubic(NamedTuple):
 def step_tape(plant: Plant, next_state: Sequence[Expr], cubics: Sequence[Cubic], sums: Sequence[Expr] = ()) -> Tape:
     """A tape in the form that `fixed_step.advance` reads."""
     outputs = [*next_state, *sums, *(part for cubic in cubics for part in cubic)]
-    return Tape(outputs, 2 * plant.n + plant.m + len(sums))
+    return Tape(outputs, variable_count(plant) + len(sums))
 
 
 class Substep:
@@ -96,7 +107,7 @@ class Substep:
     def checked_tape(self) -> Tape:
         """Each limit's true curve lies between two cubics, which part from its own as the errors add up."""
         checks = self._checks()
-        so_far = e.variables(len(checks), 2 * self.plant.n + self.plant.m)
+        so_far = e.variables(len(checks), variable_count(self.plant))
         errors = list(zip(self.limits, so_far[LIMIT_ERRORS:], checks[LIMIT_ERRORS:]))
         above = [limit.shifted(earlier, own) for limit, earlier, own in errors]
         below = [limit.shifted(-earlier, -own) for limit, earlier, own in errors]
@@ -142,9 +153,9 @@ def _is_broad(guard: Guard, plant: Plant) -> bool:
     """Whether the guarded operation has no feature that is narrow against the plant's box."""
     if guard.argument.degree > 1:
         return False
-    low, high = plant.box
+    low, high = variable_box(plant)
     centre = (low + high) / 2
-    values = Tape([guard.argument], plant.n)(np.vstack([centre, centre + np.diag(high - centre)]))[:, 0]
+    values = Tape([guard.argument], len(low))(np.vstack([centre, centre + np.diag(high - centre)]))[:, 0]
     radius = np.abs(values[1:] - values[0]).sum()
     length_scale = guard.span or abs(values[0]) - radius
     return bool(2 * radius <= SCREENING_SWEEP * length_scale)
@@ -160,8 +171,8 @@ def screening_margin(substep: Substep) -> float | None:
         return None
     if not all(_is_broad(guard, plant) for guard in guards(substep.field) + limit_guards(plant)):
         return None
-    high = np.random.default_rng(1).random((SCREENING_SAMPLES, plant.m + plant.n)) < 0.5
-    extremes = np.where(high, np.r_[plant.high, plant.disturbance_box], np.r_[plant.low, -plant.disturbance_box])
+    low, high = variable_box(plant)[:, plant.n :]
+    extremes = np.where(np.random.default_rng(1).random((SCREENING_SAMPLES, len(low))) < 0.5, high, low)
     states = typical_states(plant, SCREENING_SAMPLES)
     sums = np.zeros((SCREENING_SAMPLES, LIMIT_ERRORS + len(substep.limits)))
     for _ in range(substep.count):

@@ -13,6 +13,7 @@ from ....algebra import expr as e
 from ....algebra.expr import Expr, Term
 from ....algebra.interval import EPS
 from ....model.plant import Plant
+from ....proofs.claim import Unproved
 
 Field = tuple[Expr, ...]
 
@@ -70,10 +71,13 @@ class WorstCaseRates:
     """x' = nominal + sum_j secure_j v_j + sum_i attack_i z_i + d, where the adversary picks |z_i| <= 1 and d."""
 
     def __init__(self, plant: Plant, centre: Sequence[Term] | Array, radius: Sequence[Term] | Array) -> None:
+        if plant.beyond_control_affine:
+            raise Unproved(f"the plant {plant.beyond_control_affine}")
         self.plant = plant
         self.x = e.variables(plant.n)
         attacked = [plant.columns[j] for j in plant.vulnerable]
-        self.nominal = tuple(f + e.dot(centre, (g[i] for g in attacked)) for i, f in enumerate(plant.drift))
+        drift = [f + shift for f, shift in zip(plant.drift, plant.uncertain.middle.tolist())]  # Lemma 42
+        self.nominal = tuple(f + e.dot(centre, (g[i] for g in attacked)) for i, f in enumerate(drift))
         self.secure = [tuple(g * float(plant.reach[j]) for g in plant.columns[j]) for j in plant.secure]
         self.attack = [tuple(g * size for g in column) for column, size in zip(attacked, radius)]
         self.box = scaled_box(plant, plant.low, plant.high)
@@ -87,7 +91,7 @@ class WorstCaseRates:
         bound = self.plant.disturbance
         if isinstance(bound, float):
             return e.weighted(bound, e.apply(e.SQRT, e.total(part**2 for part in p)))
-        return e.dot(bound, map(abs, p))
+        return e.dot(self.plant.uncertain.radius, map(abs, p))
 
     def support(self, p: Sequence[Expr]) -> Expr:
         """The most that attack and disturbance add to p·x' (Lemma 1)."""
@@ -146,7 +150,7 @@ class WorstCaseRates:
             count += len(z) + n
             free = [
                 self.nominal[i] + e.dot(z, (g[i] for g in self.attack)) + d[i] * float(size)
-                for i, size in enumerate(self.plant.disturbance_box)
+                for i, size in enumerate(self.plant.uncertain.radius)
             ]
             slopes = [e.gradient(power, self.x) for power in powers]
             same = [e.dot(slope, free) for slope in slopes]

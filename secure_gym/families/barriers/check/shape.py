@@ -159,6 +159,8 @@ def smooth_region(claim: Claim) -> Region:
     plant = claim.plant
     if plant.discrete:
         raise Unproved("barrier functions are proved in continuous time, and the plant is a discrete-time model")
+    if plant.beyond_control_affine:
+        raise Unproved(f"barrier functions need one control-affine model, and the plant {plant.beyond_control_affine}")
     if claim.continuous and plant.perfect_sensor is not plant:
         raise Unproved("a continuous-time claim cannot cover a measurement error or a delay")
     if not is_frame(region.frame, plant.n):

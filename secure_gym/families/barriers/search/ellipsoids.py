@@ -68,8 +68,8 @@ class Ellipsoids(BarrierStrategy):
         self._for_fraction = functools.cache(lambda fraction: self._ellipsoid(self.bound(fraction), None))
 
     def unsuited(self) -> str | None:
-        if self.alone or self.continuous:
-            return None
+        if self.alone or self.continuous or self._other_model():
+            return self._other_model()
         if self.plant.n > MOST_MATRIX_STATES:
             return f"matrix inequalities are too slow above {MOST_MATRIX_STATES} states"
         return super().unsuited() if self.plant.discrete else self._too_stiff()

@@ -36,10 +36,18 @@ class BarrierStrategy(Strategy):
         self.by_boxes = self.prover == "boxes" or (self.prover == "auto" and self.plant.n <= MAX_BOX_STATES)
         if self.alone and self.takes and self.plant.discrete:
             raise InputError("a discrete-time model takes no barrier, degree or prover, nor a family that does")
+        if self.alone and self.plant.beyond_control_affine:
+            raise InputError(f"{self._other_model()}; the families 'cells', 'polytope' and 'tubes' take such a plant")
+
+    def _other_model(self) -> str | None:
+        found = self.plant.beyond_control_affine
+        return found and f"barrier functions need one control-affine model, and the plant {found}"
 
     def unsuited(self) -> str | None:
         if self.plant.discrete:
             return "barrier functions need a continuous-time model"
+        if reason := self._other_model():
+            return reason
         return None if self.by_boxes else f"branch and bound is too slow above {MAX_BOX_STATES} states"
 
     def _too_stiff(self) -> str | None:
@@ -122,7 +130,7 @@ class WholeSafeSet(BarrierStrategy):
 
     def unsuited(self) -> str | None:
         is_round = self.plant.domain.ellipsoid is not None and self.plant.n <= MOST_MATRIX_STATES
-        return None if is_round and not self.plant.discrete else super().unsuited()
+        return None if is_round and not (self.plant.discrete or self._other_model()) else super().unsuited()
 
     def _estimate(self, fraction: float, to_beat: float) -> float:
         candidate = read_barrier(self.plant, None)

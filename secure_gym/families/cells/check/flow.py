@@ -35,7 +35,7 @@ class Flow(NamedTuple):
     used: Array  # the states on which the rates depend
     constant: Array  # a mask of the states that nothing moves
     secure: Array
-    input_box: Array
+    input_box: Array  # with the unknown parameters, which are like attacked inputs (Lemma 38)
     disturbance: Array
     discrete: bool
     substeps: int
@@ -45,7 +45,8 @@ class Flow(NamedTuple):
 def rates_of(plant: Plant) -> tuple[list[e.Expr], list[int]]:
     """The rates, and the states that they depend on. Along the others, tubes are mere copies (Lemma 26a)."""
     x = e.variables(plant.n)
-    rates = [after - before for after, before in zip(plant.transition, x)] if plant.transition else plant.field
+    model = plant.uncertain
+    rates = [after - before for after, before in zip(model.transition, x)] if model.transition else model.field
     used = [i for i in range(plant.n) if not all(is_independent(rate, i) for rate in rates)]
     return e.substitute(rates, {x[i]: 0.0 for i in range(plant.n) if i not in used}), used
 
@@ -54,7 +55,7 @@ def flow_of(plant: Plant, bound: Array, substeps: int) -> Flow:
     """`substeps` is a power of two, so that they add up to dt exactly, and 1 for a discrete-time plant (Lemma 25)."""
     rates, used = rates_of(plant)
     x = e.variables(plant.n)
-    enclosure = Enclosure([*rates, *(x[i] for i in used)], plant.n + plant.m)
+    enclosure = Enclosure([*rates, *(x[i] for i in used)], plant.uncertain.count)
     return Flow(
         code=enclosure.code,
         values=enclosure.values,
@@ -63,8 +64,8 @@ def flow_of(plant: Plant, bound: Array, substeps: int) -> Flow:
         used=np.array(used, np.int64),
         constant=constant_states(plant),
         secure=np.array(plant.secure, np.int64),
-        input_box=np.array(plant.input_box(bound)),
-        disturbance=np.array(plant.disturbance_box),
+        input_box=np.ascontiguousarray(np.c_[plant.input_box(bound), plant.uncertain.box]),
+        disturbance=np.array(plant.uncertain.radius),
         discrete=plant.discrete,
         substeps=substeps,
         duration=1.0 if plant.discrete else plant.dt / substeps,

@@ -44,8 +44,8 @@ def stopping_inputs(plant: Plant, axes: Array, inputs: Array) -> Array:
     """Which rows of secure inputs leave every state exactly where it is, but for angles that wrap (Lemma 26b)."""
     bounded = np.flatnonzero(~axes["wraps"])
     rates = rates_of(plant)[0]
-    low, high = grid_hull(axes)
-    ranges = Enclosure(rates, plant.n + plant.m)(np.r_[low, plant.low], np.r_[high, plant.high])
+    box = np.c_[grid_hull(axes), (plant.low, plant.high), plant.uncertain.box]
+    ranges = Enclosure(rates, plant.uncertain.count)(*box)
     if plant.disturbance_box[bounded].any() or not np.isfinite(ranges).all():
         return np.zeros(len(inputs), bool)
     secure = [e.variables(plant.m, plant.n)[j] for j in plant.secure]

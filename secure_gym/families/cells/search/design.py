@@ -52,6 +52,7 @@ def design_for(plant: Plant) -> GridDesign | None:
     states = low + (high - low) * even_points(n, _SAMPLES)
     states = np.r_[states[plant.domain.level(states) <= 0], plant.equilibrium[None]]
     rates, used = rates_of(plant)
+    rates = plant.uncertain.in_mid_range(rates)
     step = 1.0 if plant.discrete else plant.dt
 
     def at(inputs: Array) -> Array:

@@ -136,9 +136,11 @@ class Sampled:
         B = Ball.of(model.B) * (plant.reach / scale[:, None])
         self.A = A.mid
         self.B = B.mid[:, secure]
-        field = [f - c for f, c in zip(plant.transition, envelope.centre)] if plant.transition else plant.field
-        origin = np.r_[envelope.centre, model.offset]
-        error = remainder(field, np.c_[model.A, model.B], origin, np.r_[box[0], low], np.r_[box[1], high])
+        truth = plant.uncertain  # the linear model knows nothing of the parameters (Lemma 38)
+        field = [f - c for f, c in zip(truth.transition, envelope.centre)] if truth.transition else truth.field
+        origin = np.r_[envelope.centre, model.offset, truth.box.mean(axis=0)]
+        slopes = np.c_[model.A, model.B, np.zeros((plant.n, len(truth.names)))]
+        error = remainder(field, slopes, origin, *np.c_[box, (low, high), truth.box])
         if not np.isfinite(error).all():
             raise Unproved("the dynamics may be undefined within the envelope")
         self.remainder = (error / scale + A.radius @ self.support.extent + B.radius @ swing) * UP
@@ -158,7 +160,7 @@ class Sampled:
     def sources_without(self, remainders: Sequence[int]) -> list[Array]:
         """Matrices that each map a unit ball onto an attacked input, the disturbance or a remainder (Lemma 16)."""
         plant = self.plant
-        disturbance = plant.disturbance_box / self.model.envelope.scale * UP
+        disturbance = plant.uncertain.radius / self.model.envelope.scale * UP
         sources = list(self._attack.T[:, :, None])
         per_state = self.remainder * self._notable
         per_state[list(remainders)] = 0

@@ -31,12 +31,14 @@ class Setting:
         self.plant = plant
         self.limits = limits
         self.anchor = anchor
-        self.field = plant.transition or plant.field
+        model = plant.uncertain
+        self.field = model.transition or model.field
         count = plant.n + plant.m
         self.curved_rows = [i for i, f in enumerate(self.field) if f.degree > 1]
         attacked = set(plant.n + plant.vulnerable)
-        self.adjustable = [j for j in curved_variables(self.field, count) if j not in attacked]
-        self.tape = Tape([self.field[i] for i in self.curved_rows], count) if self.curved_rows else None
+        self.adjustable = [j for j in curved_variables(self.field, model.count) if j not in attacked and j < count]
+        self.tape = Tape([self.field[i] for i in self.curved_rows], model.count) if self.curved_rows else None
+        self.parameters = np.where(np.random.default_rng(1).random((_SAMPLES, len(model.names))) < 0.5, *model.box)
         spread = np.random.default_rng(0).uniform(-_ON_A_FACE, 1 - _ON_A_FACE, (_SAMPLES, count))
         self.samples = np.clip(spread / (1 - 2 * _ON_A_FACE), 0, 1)
         self.widest = np.array([np.r_[limits.low, plant.low], np.r_[limits.high, plant.high]])
@@ -53,22 +55,30 @@ class Setting:
     def points(self, ranges: Array) -> Array:
         return ranges[0] + self.samples * (ranges[1] - ranges[0])
 
+    def curved_values(self, points: Array) -> Array:
+        """The rows that are not linear, at the result of `points` and at corners of the parameters' box."""
+        assert self.tape is not None
+        return self.tape(np.c_[points, self.parameters])
+
     def fit(self, ranges: Array) -> tuple[Array, Array]:
         """The slopes, and the value at the anchor, of about the affine model with the least worst error."""
         n = self.plant.n
         slopes = np.nan_to_num(np.hstack(self.plant.jacobians(self.anchor[:n], self.anchor[n:])))
-        value = self.plant.dynamics(self.anchor[:n], self.anchor[n:])
+        model = self.plant.uncertain
+        middles = model.by_name(model.box.mean(axis=0))
+        value = self.plant.dynamics(self.anchor[:n], self.anchor[n:], middles) + model.middle
         if self.tape is None:
             return slopes, value
         points = self.points(ranges)
         width = np.maximum(ranges[1] - ranges[0], np.finfo(float).tiny)
         errors = (
-            np.nan_to_num(self.tape(points))
+            np.nan_to_num(self.curved_values(points))
             - value[self.curved_rows]
             - (points - self.anchor) @ slopes[self.curved_rows].T
         )
         for i, error in zip(self.curved_rows, errors.T):
-            used = [j for j in curved_variables([self.field[i]], len(width)) if ranges[1, j] > ranges[0, j]]
+            curved = curved_variables([self.field[i]], model.count)
+            used = [j for j in curved if j < len(width) and ranges[1, j] > ranges[0, j]]
             basis = np.c_[np.ones(len(points)), ((points - self.anchor) / width)[:, used]]
             correction = _least_worst(basis, error)
             value[i] += correction[0]

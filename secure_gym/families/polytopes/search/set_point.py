@@ -25,8 +25,9 @@ def central_equilibrium(plant: Plant, limits: ConvexLimits) -> Array | None:
     width = high - low
     point = np.r_[plant.equilibrium, plant.trim]
     point[free[n:]] = np.clip(point[free], low + _INPUT_ROOM * width, high - _INPUT_ROOM * width)[n:]
-    rates = Tape(plant.field, len(point))
-    slopes = Jacobian(plant.field, len(point))
+    field = plant.uncertain.in_mid_range(plant.uncertain.field)
+    rates = Tape(field, len(point))
+    slopes = Jacobian(field, len(point))
     for _ in range(_NEWTON_STEPS):
         table = np.c_[slopes(point)[:, free] * width, rates(point)]
         table /= np.abs(table).max(axis=1, keepdims=True) + np.finfo(float).tiny

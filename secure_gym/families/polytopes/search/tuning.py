@@ -193,7 +193,7 @@ class _Parameters:
             return np.zeros(0)
         rows = setting.curved_rows
         points = setting.points(ranges)
-        errors = setting.tape(points) - (points - design.set_point) @ design.slopes[rows].T
+        errors = setting.curved_values(points) - (points - design.set_point) @ design.slopes[rows].T
         return self.calibration * np.abs(errors - setting.plant.discrete * design.set_point[rows]).max(axis=0)
 
     def _fractions(self, logits: Array) -> Array:

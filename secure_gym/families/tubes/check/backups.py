@@ -14,7 +14,7 @@ from ....algebra import expr as e
 from ....algebra.tape import Tape
 from ....errors import InputError
 from ....model.plant import Plant
-from .model import TURN, Coordinates, adversary_box
+from .model import TURN, Coordinates
 from .plans import Problem
 
 RISE = 4.0  # steps in which a tube nears its width
@@ -100,7 +100,7 @@ def differences(states: Array, references: Array, turn: Array) -> Array:
 def middle_inputs(plant: Plant, bound: Array) -> Array:
     """The trims, with the attack in mid-range."""
     inputs = plant.trim.copy()
-    inputs[plant.vulnerable] = adversary_box(plant, bound).mean(axis=0)
+    inputs[plant.vulnerable] = np.mean(plant.input_box(bound), axis=0)[plant.vulnerable]
     return inputs
 
 
@@ -110,7 +110,7 @@ def nominal_step(plant: Plant, inputs: Array, steps: int = 1) -> list[e.Expr]:
     u = e.variables(plant.m, plant.n)
     given: dict[e.Expr, e.Term] = dict(zip(u, inputs.tolist()))
     given |= dict(zip((u[j] for j in plant.secure), e.variables(len(plant.secure), plant.n)))
-    field = e.substitute(plant.field, given)
+    field = e.substitute(plant.uncertain.in_mid_range(plant.uncertain.field), given)
     time = steps * plant.dt
 
     def moved(rates: list[e.Expr], duration: float) -> list[e.Expr]:

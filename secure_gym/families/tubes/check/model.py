@@ -62,15 +62,15 @@ class Model(NamedTuple):
 def passive_states(plant: Plant) -> Array:
     """A mask of the states that neither feel nor affect any other, such as an obstacle's. They need no matrices."""
     used = 0
-    for rate in plant.field:
+    for rate in plant.uncertain.field:
         used |= rate.uses
     steered = sum(1 << int(i) for i in np.r_[: plant.n, plant.n + plant.secure])
-    return np.array([not (used >> i & 1 or rate.uses & steered) for i, rate in enumerate(plant.field)])
+    return np.array([not (used >> i & 1 or rate.uses & steered) for i, rate in enumerate(plant.uncertain.field)])
 
 
 def adversary_box(plant: Plant, bound: Array) -> Array:
-    """The low and the high of each variable that the adversary sets."""
-    return np.array(plant.input_box(bound))[:, plant.vulnerable].copy()
+    """The low and the high of each variable that the adversary sets: attacked inputs, then parameters (Lemma 38)."""
+    return np.ascontiguousarray(np.c_[np.array(plant.input_box(bound))[:, plant.vulnerable], plant.uncertain.box])
 
 
 class Coordinates:
@@ -107,12 +107,12 @@ def build_model(coordinates: Coordinates, bound: Array, error: Array, gain: Arra
     """For readings within `error` of the truth. That is in the plant's units, and `gain` and `metric` are scaled."""
     plant, unit, tracked = coordinates.plant, coordinates.unit, coordinates.tracked
     adversary = adversary_box(plant, bound)
-    rates = coordinates.renumbered([plant.field[i] for i in coordinates.order])
+    rates = coordinates.renumbered([plant.uncertain.field[i] for i in coordinates.order])
     count = plant.n + len(plant.secure) + adversary.shape[1]
 
     states = np.zeros((LEEWAY + 1, plant.n))
     states[UNIT] = unit
-    states[NOISE] = coordinates.scaled(plant.disturbance_box) * (1.0 if plant.discrete else plant.dt) * UP
+    states[NOISE] = coordinates.scaled(plant.uncertain.radius) * (1.0 if plant.discrete else plant.dt) * UP
     if tracked < plant.n:
         box = np.c_[np.zeros((2, count - adversary.shape[1])), adversary]
         low, high = np.array(Enclosure(rates[tracked:], count)(*box)) * plant.dt / unit[tracked:]
@@ -143,7 +143,7 @@ def build_model(coordinates: Coordinates, bound: Array, error: Array, gain: Arra
 def resting_model(model: Model, coordinates: Coordinates, ranges: Array) -> Model:
     """The held states alone move. If their rates use another, the adversary sets it within `ranges` (Lemma 35)."""
     plant, held = coordinates.plant, coordinates.held
-    rates = coordinates.renumbered([plant.field[i] for i in coordinates.order[:held]])
+    rates = coordinates.renumbered([plant.uncertain.field[i] for i in coordinates.order[:held]])
     used = [i for i in range(held, plant.n) if any(rate.uses >> i & 1 for rate in rates)]
     first = plant.n + len(plant.secure) + model.adversary.shape[1]
     rates = e.substitute(rates, {e.variables(1, i)[0]: new for i, new in zip(used, e.variables(len(used), first))})

@@ -27,7 +27,7 @@ def at_rest(coordinates: Coordinates, problem: Problem, within: Array) -> Proble
     """The problem that `resting_tube` takes."""
     plant = coordinates.plant
     anywhere = sum(1 << int(i) for i in coordinates.order[coordinates.roles == Role.ANYWHERE])
-    if any(rate.uses & anywhere for rate in plant.field):
+    if any(rate.uses & anywhere for rate in plant.uncertain.field):
         raise Unproved("the dynamics use a state that is to rest anywhere")
     if problem.model.gain[:, coordinates.held :].any():
         raise Unproved("the feedback uses a state that it does not hold")

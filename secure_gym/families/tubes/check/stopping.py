@@ -42,7 +42,7 @@ def travel(coordinates: Coordinates, model: Model, point: Array, inputs: Array, 
 
     variables = e.variables(box.shape[1])
     fading = [variables[i] for i in np.r_[speeds, plant.n + brakes]]
-    rates = coordinates.renumbered([plant.field[i] for i in coordinates.order[rows]])
+    rates = coordinates.renumbered([plant.uncertain.field[i] for i in coordinates.order[rows]])
     at_rest = e.substitute(rates, dict(zip(fading, np.r_[point[speeds], inputs[brakes]].tolist())))
     if not (np.abs(Enclosure(at_rest, len(variables))(*box)) * plant.dt <= _UNDERFLOW * unit[rows]).all():
         raise Unproved("a state that should stop with the speeds may go on moving")

@@ -29,15 +29,17 @@ class Equilibrium(NamedTuple):
 
 def equilibria(plant: Plant, bound: Array) -> Iterator[Equilibrium]:
     """Ways to rest that feedback can keep up: first with every state held, and then with more and more speeds at 0."""
-    rates = Tape(plant.field, plant.n + plant.m)
-    slopes = Jacobian(plant.field, plant.n + plant.m)
-    low, high = np.c_[plant.box, plant.input_box(bound)]
+    field = plant.uncertain.in_mid_range(plant.uncertain.field)
+    rates = Tape(field, plant.n + plant.m)
+    slopes = Jacobian(field, plant.n + plant.m)
+    any_rates = Tape(plant.uncertain.field, plant.uncertain.count)
+    low, high = np.c_[plant.box, plant.input_box(bound), plant.uncertain.box]
     probes = low + (high - low) * even_points(len(low), _PROBES)
     can_be_zero = [i for i in np.r_[: plant.n, plant.n + plant.secure] if low[i] <= 0 <= high[i]]
     seen = set()
     for count in range(_MOST_SPEEDS + 1):
         for zeroed in itertools.combinations(can_be_zero, count):
-            found = _roles(plant, rates, probes, list(zeroed))
+            found = _roles(plant, any_rates, probes, list(zeroed))
             if found is None or (key := found[0].tobytes() + found[1].tobytes()) in seen:
                 continue
             seen.add(key)
@@ -50,11 +52,11 @@ def equilibria(plant: Plant, bound: Array) -> Iterator[Equilibrium]:
 def _roles(plant: Plant, rates: Tape, probes: Array, zeroed: list[int]) -> tuple[Array, Array] | None:
     """If these states and inputs are brought to 0, with those that drive them. None if they cannot stay there."""
     n = plant.n
-    uses = np.array([[bool(rate.uses >> i & 1) for i in range(n + plant.m)] for rate in plant.field])
-    zero = np.isin(np.arange(n + plant.m), zeroed)
+    uses = np.array([[bool(rate.uses >> i & 1) for i in range(n + plant.m)] for rate in plant.uncertain.field])
+    zero = np.isin(np.arange(plant.uncertain.count), zeroed)
     zero[n + plant.secure] |= uses[zero[:n]].any(axis=0)[n + plant.secure]
     with np.errstate(all="ignore"):
-        still = ~(np.any(rates(np.where(zero, 0.0, probes)), axis=0) | (plant.disturbance_box > 0))
+        still: Array = ~(np.any(rates(np.where(zero, 0.0, probes)), axis=0) | (plant.disturbance_box > 0))
     speeds = zero[:n]
     if (speeds & ~still).any() or (zeroed and not (still & ~speeds & ~passive_states(plant)).any()):
         return None

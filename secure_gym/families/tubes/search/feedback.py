@@ -41,9 +41,12 @@ class RestingLoop:
         self.reach = np.maximum(room, 0.05 * plant.reach[plant.secure])
         self.error = error[held] / self.scale
 
-        slopes = Jacobian(plant.field, plant.n + plant.m)(equilibrium.point)[held] * plant.dt / self.scale[:, None]
-        attack = slopes[:, plant.n + plant.vulnerable] * np.diff(adversary_box(plant, bound), axis=0) / 2
-        noise = plant.disturbance_box[held] * (1.0 if plant.discrete else plant.dt) / self.scale
+        model = plant.uncertain
+        point = np.r_[equilibrium.point, model.box.mean(axis=0)]
+        slopes = Jacobian(model.field, model.count)(point)[held] * plant.dt / self.scale[:, None]
+        adversary = np.r_[plant.n + plant.vulnerable, plant.n + plant.m : model.count]
+        attack = slopes[:, adversary] * np.diff(adversary_box(plant, bound), axis=0) / 2
+        noise = model.radius[held] * (1.0 if plant.discrete else plant.dt) / self.scale
         change = np.c_[slopes[:, held] * self.scale, slopes[:, plant.n + plant.secure] * self.reach, attack]
         change = np.c_[change, np.diag(noise + model_error * np.abs(change).sum(axis=1))]
         whole = np.r_[change, np.zeros((change.shape[1] - count, change.shape[1]))]

@@ -159,7 +159,7 @@ class Tubes(Strategy):
         gain = loop.regulator(weights)
         widths, slowest = loop.widths(gain)
         tracked = coordinates.tracked
-        shared = min(len(shared_terms(plant.field)), tracked)
+        shared = min(len(shared_terms(plant.uncertain.field)), tracked)
         draft = Design(
             bound=bound,
             error=error,
@@ -258,7 +258,7 @@ def _crowding(rest: _Rest) -> float:
 
 def _box_to_keep(plant: Plant, roles: Array) -> Array:
     """The domain's box, along the states for which the proof needs one: all with a delay, and else those that coast."""
-    is_used = np.array([any(rate.uses >> i & 1 for rate in plant.field) for i in range(plant.n)])
+    is_used = np.array([any(rate.uses >> i & 1 for rate in plant.uncertain.field) for i in range(plant.n)])
     is_angle = np.isin(np.arange(plant.n), plant.periodic)
     needed = ((roles == Role.COASTS) & is_used & ~is_angle) | bool(plant.delay)
     needed &= ~(is_angle & (np.abs(plant.box) >= np.pi * (1 - 1e-6)).any(axis=0))

@@ -103,8 +103,9 @@ def _equilibria(plant: Plant, bound: Array) -> Array:
     points[:, :n] = np.r_[[plant.equilibrium], low[:n] + width[:n] * even_points(n, _STARTS)]
     points[:, n + plant.secure] = plant.trim[plant.secure]
     free = np.r_[np.arange(n), n + plant.secure]
-    rates = Tape(plant.field, len(low))
-    slopes = Jacobian(plant.field, len(low))
+    field = plant.uncertain.in_mid_range(plant.uncertain.field)
+    rates = Tape(field, len(low))
+    slopes = Jacobian(field, len(low))
     with np.errstate(all="ignore"):
         for _ in range(_NEWTON_STEPS):
             drift = np.nan_to_num(rates(points) / width[:n], posinf=0.0, neginf=0.0)
