@@ -15,7 +15,12 @@ EPISODES = [
 ]
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 # These defaults now mean "choose the best". Giving the old value still asks for what it did.
-WIDENED_DEFAULTS = {("synthesize", "degree"), ("synthesize", "family")}
+WIDENED_DEFAULTS = {
+    ("synthesize", "degree"),
+    ("synthesize", "family"),
+    ("search_attack", "population"),
+    ("search_attack", "rounds"),
+}
 
 every_release = pytest.mark.parametrize("release", RELEASES)
 

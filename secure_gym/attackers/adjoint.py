@@ -18,6 +18,7 @@ from .plans import Plans, PlanSpace
 
 _EFFORTS = (100.0, 1.0, 0.01)  # of the regulators that stand in for the shield, beside one that does nothing
 _EDGE_SAMPLES = 2000
+_FEWER_IF_COSTLY = 16  # divides the samples and the climbs, where each state that is tested takes a proof
 _CURVED_TANGENTS = 64  # directions in which a limit is replaced by its tangent, beside the axes
 _MAX_TANGENTS = 256
 _HORIZONS = 24  # spaced geometrically
@@ -60,13 +61,17 @@ def _tangents(plant: Plant, random: np.random.Generator) -> Array:
     return rows[np.sort(distinct)][:_MAX_TANGENTS]
 
 
+def _afforded(count: int, space: PlanSpace) -> int:
+    return count // _FEWER_IF_COSTLY if space.region.is_costly else count
+
+
 def _farthest_starts(space: PlanSpace, directions: Array, starts: Array, random: np.random.Generator) -> Array:
     """Climb along the edge from `starts`, each as far as it can get in its direction, in physical units."""
     region, reach = space.probe.starting_set
     rays = directions @ region.frame @ region.frame.T  # which is the answer for an ellipsoid
     rays /= np.linalg.norm(directions @ region.frame, axis=1, keepdims=True)
     candidates = region.sample(np.nan_to_num(rays, nan=1.0), np.ones(len(rays)), reach)
-    for spread in np.geomspace(*_CLIMB_SPREADS, _CLIMBS):
+    for spread in np.geomspace(*_CLIMB_SPREADS, _afforded(_CLIMBS, space)):
         better = (region.level(candidates) <= 0) & (((candidates - starts) * directions).sum(axis=1) > 0)
         starts = np.where(better[:, None], candidates, starts)
         candidates = space.moved_starts(starts, np.full(len(starts), spread), random)
@@ -149,6 +154,6 @@ def adjoint_plans(space: PlanSpace, count: int, random: np.random.Generator) -> 
         if len(plant.secure):
             laws += [regulator(plant, plant.secure, effort).gain * plant.scale for effort in _EFFORTS]
         hold = _hold(plant)
-        edge = space.draw_starts(_EDGE_SAMPLES, random)
+        edge = space.draw_starts(_afforded(_EDGE_SAMPLES, space), random)
         share = max(count // len(laws), 1)
         return [_Defender(space, hold, gain).best_plans(tangents, edge, share, random) for gain in laws]

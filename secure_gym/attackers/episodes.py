@@ -102,8 +102,8 @@ class Scenario:
         Args:
             attack: The attack on the actuators, whose policy may need to see one.
         """
-        task = TASKS.get(self.plant.name)
-        if self.goal is not None or task is None:
+        task = TASKS.get(self.plant.name, {})
+        if self.goal is not None or "goal" not in task:
             return self.goal
         plain = (self.plant.n + len(self.plant.periodic),)
         players = self._controller, attack and attack.policy, self._sensor_attack.policy

@@ -12,6 +12,8 @@ from .adjoint import adjoint_plans
 from .episodes import Rollout, Scenario
 from .plans import Plans, PlanSpace
 
+_EFFORT = 200, 10  # the population and the rounds
+_EFFORT_IF_COSTLY = 16, 3
 _FIRST_ROUND_RANDOM = 2  # times the population, beside as many plans from the adjoint as from the greedy attack
 _ELITE_SHARE = 8  # one plan in so many is varied further
 _COOLING = 0.8  # by which the variations shrink in each round
@@ -81,8 +83,8 @@ def search_attack(
     *,
     disturbs: bool = False,
     spoofs: bool = False,
-    population: int = 200,
-    rounds: int = 10,
+    population: int | None = None,
+    rounds: int | None = None,
 ) -> Rollout:
     """Search with the simulator for the worst starts and attacks, then run the best once more on fresh seeds.
 
@@ -96,8 +98,9 @@ def search_attack(
         seed: Of the search, and of the first scored episode.
         disturbs: Let it set the disturbance too.
         spoofs: Let it set the error of the reading too.
-        population: Plans in each round, and four times as many in the first. A very large plant gets fewer.
-        rounds: The most that it takes.
+        population: Plans in each round, and four times as many in the first. A very large plant gets fewer. The
+            default is 200, or 16 if testing a state against the starting set takes a proof, as with tubes.
+        rounds: The most that it takes. The default is 10, or 3 for such a set.
 
     Returns:
         The scored episodes. They are chosen, so their share of violations is no rate.
@@ -106,10 +109,13 @@ def search_attack(
         InputError: For a bad argument.
     """
     episodes = whole(episodes, "episodes")
+    space = PlanSpace.of(scenario, disturbs, spoofs)
+    usual_population, usual_rounds = _EFFORT_IF_COSTLY if space.region.is_costly else _EFFORT
+    population = usual_population if population is None else population
+    rounds = usual_rounds if rounds is None else rounds
     affordable = _MAX_STATES_RECORDED // (_FIRST_ROUND_RANDOM * whole(scenario.steps, "steps") * scenario.plant.n)
     population = min(whole(population, "population"), max(affordable, _ELITE_SHARE))
     elite_size = max(population // _ELITE_SHARE, 1)
-    space = PlanSpace.of(scenario, disturbs, spoofs)
     random = np.random.default_rng([whole(seed, "seed", 0), 1])
     search_seed = _FIRST_SEARCH_SEED + seed
 

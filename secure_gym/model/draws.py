@@ -10,6 +10,7 @@ from .sets import StateSet
 PLACE, DIRECTION, PIECE = 257.0, 65_537.0, 16_777_259.0
 _PROBES = 32  # along a ray, in each round
 _ROUNDS = 6  # which find the edge to a billionth of the ray's length
+_HALVINGS = 11  # of the way to the edge, in place of those rounds if the set is costly
 
 
 def uniform(normal: Array, purpose: float) -> Array:
@@ -19,12 +20,24 @@ def uniform(normal: Array, purpose: float) -> Array:
     return ndtr(normal) * purpose % 1
 
 
+def last_inside(region: StateSet, inside: Array, outside: Array) -> Array:
+    """By bisection between each pair, a state of the set that is near its edge."""
+    for _ in range(_HALVINGS if len(inside) else 0):
+        middle = (inside + outside) / 2
+        passes = (region.level(middle) <= 0)[:, None]
+        inside = np.where(passes, middle, inside)
+        outside = np.where(passes, outside, middle)
+    return inside
+
+
 def walk_to_edge(region: StateSet, plant: Plant, starts: Array, normal: Array) -> Array:
     """From each start in the set, a state just inside its edge. The set's frame is half of a box that holds it."""
     directions = uniform(normal, DIRECTION) - 0.5
     directions[directions == 0] = 0.5
     bounded = np.delete(directions, plant.periodic, axis=1) if len(plant.periodic) < plant.n else directions
     stride = directions / np.abs(bounded).max(axis=1, keepdims=True) * 2 * np.diag(region.frame)
+    if region.is_costly:
+        return plant.wrap(last_inside(region, starts, starts + stride))
     rows = np.arange(len(starts))
     for _ in range(_ROUNDS):
         stride = stride / _PROBES

@@ -149,6 +149,7 @@ class Polytope(FrozenData):
         return frozen(triangular(self.scale[:, None] * frame / np.sqrt(reach.max())))
 
     volume_is_exact = False
+    is_costly = False
 
     @cached_property
     def log_volume(self) -> float:

@@ -61,6 +61,7 @@ class Region(FrozenData):
     frame: Array
     bounds: tuple[Array, Array] | None = None
     periodic: tuple[int, ...] = ()
+    is_costly = False
 
     def __post_init__(self) -> None:
         self.surfaces = tuple(self.surfaces)

@@ -26,6 +26,10 @@ class StateSet(Protocol):
     def volume_is_exact(self) -> bool:
         """False if `log_volume` is an estimate."""
 
+    @property
+    def is_costly(self) -> bool:
+        """True if `level` takes a proof for each state, so that callers should ask about few."""
+
     def level(self, states: ArrayLike) -> Array:
         """(..., n) -> (...): at most 0 just on the set, and about -1 deep inside it."""
 

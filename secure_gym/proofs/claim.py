@@ -134,6 +134,10 @@ class Filter(Protocol):
         """The guarantee has lapsed in these rows, so nothing that was proved of their next steps holds."""
         memory[rows] = 0
 
+    def tube(self, memory: Array) -> Box | None:
+        """From one row of memory, a box for each step of the plan that it would fall back on, if it keeps one."""
+        return None
+
     def shortcut(self, chooser: Any) -> Shortcut | None:
         """With no memory, `apply` for one row of symbols. The verdict `UNSETTLED` leaves the row to `apply`."""
         return None

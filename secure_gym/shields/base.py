@@ -103,6 +103,19 @@ class Shield:
             lanes: The rows whose episodes begin anew; by default all.
         """
 
+    def tube(self, lane: int = 0) -> tuple[Array, Array] | None:
+        """Where the plant would go if the shield fell back on its stored plan from now on, whatever the attack.
+
+        Args:
+            lane: The row of the episode.
+
+        Returns:
+            The lowest and the highest value of each state, in physical units, with a row for each step. The first
+            holds the state that the last input led to, and the last holds it for ever after. Angles are not wrapped.
+            None unless the shield keeps such a plan, as one with a certificate of tubes does.
+        """
+        return None
+
     def clamp(self, commands: Array, inputs: Array, status: Array) -> None:
         """Apply the monitor alone.
 

@@ -103,6 +103,11 @@ class CertifiedShield(ProvedShield):
         if count := len(self._memory.own):
             self._memory = self._memory.reset(chosen_rows(lanes, count))
 
+    def tube(self, lane: int = 0) -> tuple[Array, Array] | None:
+        if not (count := len(self._memory.own)):
+            return None
+        return self.online.tube(self._memory.own[chosen_rows(np.array(lane), count).item()])
+
     def rows(self, states: Array) -> Array:
         """The test at each state: (states, rows, 1 + 2m), each row [c, a, q] asking c + a·v + q·v² <= 0.
 

@@ -84,6 +84,9 @@ class SwitchingShield(ProvedShield):
         self._meant[:, chosen] = np.nan
         self._narrow.reset(chosen)
 
+    def tube(self, lane: int = 0) -> tuple[Array, Array] | None:
+        return self._narrow.tube(lane)
+
     def apply(self, states: Array, commands: Array, intended: Array, inputs: Array, status: Array) -> None:
         if len(states) != len(self.alarm):
             raise InputError(f"this shield follows {len(self.alarm)} episodes; use for_lanes({len(states)})")

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._support import Array
 from ...monitor import FAILED, FALLBACK, HIGH, LOW, OUTSIDE, PASSED
-from ...proofs.claim import Filter
+from ...proofs.claim import Box, Filter
 from .check.backups import differences
 from .check.model import adversary_box
 from .check.prover import Prover
@@ -66,13 +66,21 @@ class TubeFilter(Filter):
                 break
         if (verdicts >= OUTSIDE).any():
             self._begin(readings, step)
-            lost = np.flatnonzero(verdicts >= OUTSIDE)
+        if len(lost := np.flatnonzero(verdicts >= OUTSIDE)):
             inputs[np.ix_(lost, secure)] = self._within_limits(chooser.recovery(readings[lost]), commands[lost])
         memory[:, _STARTED] = 1
 
     def forget(self, memory: Array, rows: Array) -> None:
         memory[rows, _STARTED] = 1
         memory[rows, _NEXT] = memory[rows, _LAST] = 0
+
+    def tube(self, memory: Array) -> Box | None:
+        if not memory[_LAST]:
+            return None
+        n = self._plant.n
+        plan = memory[_PLAN : self.memory].reshape(-1, self._width)[int(memory[_NEXT]) : int(memory[_LAST]) + 1]
+        centres, radii = map(self.prover.coordinates.physical, (plan[:, :n], plan[:, n : 2 * n]))
+        return centres - radii, centres + radii
 
     def _within_limits(self, inputs: Array, otherwise: Array) -> Array:
         return np.minimum(np.maximum(np.where(np.isfinite(inputs), inputs, otherwise), self._range[0]), self._range[1])

@@ -11,7 +11,7 @@ from ...algebra.angles import lift
 from ...model.sets import StateSet
 from ...monitor import HIGH, LOW, OUTSIDE, REACH, clamp
 from ...proofs.chart import Chart
-from ...proofs.claim import Filter
+from ...proofs.claim import Box, Filter
 
 # A row of memory: 1 once a step has been taken, 1 + the number of the member in charge, and then that member's memory.
 STARTED, _IN_CHARGE, _OWN = range(3)
@@ -77,6 +77,10 @@ class UnionFilter(Filter):
         """The first step's reading is not late, so its entries must not apply again."""
         memory[rows] = 0
         memory[rows, STARTED] = 1
+
+    def tube(self, memory: Array) -> Box | None:
+        in_charge = int(memory[_IN_CHARGE]) - 1
+        return None if in_charge < 0 else self.members[in_charge].filter.tube(memory[_OWN:])
 
     def _answer(self, k: int, rows: Array, step: Step, chooser: Any, stays: bool) -> tuple[Array, Array, Array]:
         """Member k's inputs, memory and verdicts. Its memory starts empty unless it `stays` in charge."""

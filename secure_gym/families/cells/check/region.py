@@ -23,6 +23,7 @@ class CellRegion(Immutable):
     """See `StateSet`. `level` is a signed distance in cells, over that of the deepest cell."""
 
     volume_is_exact = True
+    is_costly = False
 
     def __init__(self, axes: Array, live: Array, plant: Plant) -> None:
         self._axes = axes

@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...._support import Array
-from ....model.draws import PLACE, uniform
+from ....model.draws import last_inside
 from ....model.geometry import directions, even_points
 from ....model.plant import Plant
 from .model import Role
 from .prover import Prover
 
-_HALVINGS = 11  # of the way to the edge
+_SHUFFLES = (1.0, *(16.0**k + 1 for k in range(1, 8)))  # each, modulo 1, brings up other digits of a uniform number
 _SAMPLES_AT_ONCE = 256
 _MOST_SAMPLES = 2048
 _WORK = 250_000  # steps of tubes, after which the volume takes no more samples
@@ -58,7 +58,7 @@ class TubeRegion:
         self._plant = plant = own.plant
         self.n = plant.n
         self.centre = plant.wrap(own.physical(prover.problem.rest.point))
-        self.frame = plant.domain.frame
+        self.frame = np.diag(plant.box[1] - plant.box[0]) / 2
         self._has_set_point = np.isin(own.roles, (Role.AT_SET_POINT, Role.SPEED))[np.argsort(own.order)]
 
     def level(self, states: ArrayLike) -> Array:
@@ -70,18 +70,11 @@ class TubeRegion:
         levels[inside] = np.maximum(levels[inside], self.prover.survey(rows[inside])[0])
         return levels.reshape(points.shape[:-1])[()]
 
-    def _last_inside(self, inside: Array, outside: Array) -> Array:
-        for _ in range(_HALVINGS if len(inside) else 0):
-            middle = (inside + outside) / 2
-            passes = (self.level(middle) <= 0)[:, None]
-            inside = np.where(passes, middle, inside)
-            outside = np.where(passes, outside, middle)
-        return inside
-
     def edge(self, rays: Array) -> Array:
-        return self._plant.wrap(
-            self._last_inside(np.tile(self.centre, (len(rays), 1)), self._beyond(self.centre, rays @ self.frame.T))
-        )
+        return self._plant.wrap(self._edge_along(np.tile(self.centre, (len(rays), 1)), rays @ self.frame))
+
+    def _edge_along(self, anchors: Array, rays: Array) -> Array:
+        return last_inside(self, anchors, self._beyond(anchors, rays))
 
     def _beyond(self, anchors: Array, rays: Array) -> Array:
         """Where each ray from its anchor leaves the domain's box."""
@@ -91,24 +84,38 @@ class TubeRegion:
         length = np.where(rays != 0, lengths, np.inf).min(axis=1, keepdims=True)
         return anchors + np.nan_to_num(length, posinf=0.0) * rays
 
+    def _stopped(self, states: Array) -> Array:
+        """At rest where they are, as far as the plant can rest anywhere."""
+        return np.where(self._has_set_point, self.centre, states)
+
+    def _first_members(self, rays: Array, stopped: Array) -> tuple[Array, Array]:
+        """Of a few states of the box for each ray, the first that is in the set; or the centre, and False.
+
+        The first to be tried is the ray's own end, wrapped round the box, so that near rays give near states.
+        """
+        low, high = self._plant.box
+        places = (self.centre + rays - low) / (high - low)
+        states = np.tile(self.centre, (len(rays), 1))
+        found = np.zeros(len(rays), bool)
+        for shuffle in _SHUFFLES:
+            if not len(rows := np.flatnonzero(~found)):
+                break
+            tried = low + (high - low) * (places[rows] * shuffle % 1)
+            tried = np.where(stopped[rows, None], self._stopped(tried), tried)
+            found[rows] = self.level(tried) <= 0
+            states[rows] = np.where(found[rows, None], tried, self.centre)
+        return states, found
+
     def sample(self, rays: Array, depths: Array, reach: float) -> Array:
-        """A state of the box, as it is if that will do. Otherwise its motion is scaled, where it stands if it can."""
-        plant = self._plant
-        low, high = plant.box
-        states = low + (high - low) * uniform(rays / np.diag(self.frame), PLACE)
+        """The interior is drawn uniformly, if it is large. The edge is reached from rest, by moving ever faster."""
+        wrap = self._plant.wrap
         on_edge = depths >= 1
-        states = np.where(self._has_set_point & on_edge[:, None], self.centre + rays, states)
-        moved = on_edge.copy()
-        moved[~on_edge] = self.level(states[~on_edge]) > 0
-        anchors = np.where(self._has_set_point, self.centre, states)
-        motionless = (anchors == states).all(axis=1)
-        anchors[moved] = np.where(
-            ((self.level(anchors[moved]) <= 0) & ~motionless[moved])[:, None], anchors[moved], self.centre
-        )
-        edges = self._last_inside(anchors[moved], self._beyond(anchors[moved], (states - anchors)[moved]))
-        states[moved] = anchors[moved] + depths[moved, None] * (edges - anchors[moved])
-        states[moved & on_edge] = edges[on_edge[moved]]
-        return plant.wrap(states if reach == 1 else anchors + reach * (states - anchors))
+        states, found = self._first_members(rays, on_edge)
+        rays = np.where((found & self._has_set_point.any())[:, None], rays * self._has_set_point, rays)
+        moved = on_edge | ~found
+        edges = self._edge_along(states[moved], rays[moved])
+        states[moved] = edges - (1 - depths[moved, None]) * (edges - states[moved])
+        return wrap(states - (1 - reach) * wrap(states - self._stopped(states)))
 
     @cached_property
     def survey(self) -> Survey:
@@ -127,9 +134,8 @@ class TubeRegion:
         """The mean of the n-th power of the way to the edge, over that for the domain. It is rough, and low."""
         domain = self._plant.domain
         rays = directions(self.n, _RAYS)
-        whole = self._beyond(self.centre, rays @ self.frame.T)
-        own = self._last_inside(np.tile(self.centre, (len(rays), 1)), whole)
-        lengths = np.linalg.norm((own - self.centre) / np.diag(self.frame), axis=1)
+        own = self._edge_along(np.tile(self.centre, (len(rays), 1)), rays @ domain.frame.T)
+        lengths = np.linalg.norm(np.linalg.solve(domain.frame, (own - self.centre).T), axis=0)
         with np.errstate(divide="ignore"):
             return float(
                 domain.log_volume

@@ -18,6 +18,7 @@ from ....proofs.claim import Shape
 _BOX_SAMPLES = 2**15
 _ENOUGH_HITS = 400  # for a volume within about 5%
 _MEMBER_SAMPLES = 2**11
+_FEWER_IF_COSTLY = 16  # divides those three
 
 
 class UnionRegion(Immutable):
@@ -32,6 +33,7 @@ class UnionRegion(Immutable):
             2 * shape.level_change(own, plant.measurement_error) for shape, own in zip(shapes, self.members)
         ]
         self.n = plant.n
+        self.is_costly = any(member.is_costly for member in self.members)
         self.frame = frozen(np.diag(plant.box[1] - plant.box[0]) / 2)
         self._seal()
 
@@ -62,10 +64,11 @@ class UnionRegion(Immutable):
     def log_volume(self) -> float:
         """From points spread over the plant's box. If few of them hit, each member adds what no earlier one holds."""
         low, high = self._plant.box
-        hits = self.level(low + (high - low) * even_points(self.n, _BOX_SAMPLES)) <= 0
-        if hits.sum() >= _ENOUGH_HITS:
+        fewer = _FEWER_IF_COSTLY if self.is_costly else 1
+        hits = self.level(low + (high - low) * even_points(self.n, _BOX_SAMPLES // fewer)) <= 0
+        if hits.sum() >= _ENOUGH_HITS // fewer:
             return max(float(np.log(high - low).sum() + np.log(hits.mean())), self._log_volumes.max())
-        normal = directions(self.n, _MEMBER_SAMPLES)
+        normal = directions(self.n, _MEMBER_SAMPLES // fewer)
         depths = np.random.default_rng(0).uniform(size=len(normal)) ** (1 / self.n)
         order = np.argsort(-self._log_volumes)
         parts = []
