@@ -37,6 +37,8 @@ def as_data(value: Any, name: str) -> Any:
         return value.value
     if value is None or isinstance(value, bool | int | float | str):
         return value
+    if isinstance(value, Certificate) and value.candidate.backup is not None:
+        raise InputError(f"{name}: its backup controller is your own, and cannot be written as JSON; pickle the spec")
     if isinstance(value, Plant | Certificate):
         return value.to_dict()
     if isinstance(value, Attack | SensorAttack | Goal):

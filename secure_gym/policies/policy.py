@@ -148,7 +148,7 @@ def load_policy(
     normalization: VecNormalize | PathLike | Literal[False] | None = None,
     env: gym.Env[Any, Any] | VecEnv | None = None,
 ) -> Policy:
-    """Make a policy that can be pickled and given as `attack`, `sensor_attack` or `controller`.
+    """Make a policy that can be pickled and given as `attack`, `sensor_attack`, `controller` or `backup`.
 
     Those arguments call this themselves, so it is needed only for its keywords. A model that still has its
     environment brings that environment's `VecNormalize`, frame stacks, and observation and action wrappers.

@@ -53,7 +53,8 @@ def synthesize(
             the best set that its search proves is of another family.
         prover: "boxes" for branch and bound or "matrix" for matrix inequalities, which both ask for barrier functions.
         backup: Your own backup controller, which asks for tubes: a function from rows of states to rows of secure
-            inputs, in the plant's units. It is not trusted, but must bring the plant to rest.
+            inputs, in the plant's units; or a trained controller, as `load_policy` takes it. It is not trusted, but
+            must bring the plant to rest.
         min_volume: The fraction of the safe set to keep. The default is the plant's own, or else half of what is kept
             with no attack. With `attack_bound` or `barrier`, a smaller set is an error.
         time_limit: Seconds, after which the best set proved by then is returned, with a warning in the log. The

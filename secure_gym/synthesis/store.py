@@ -82,7 +82,7 @@ def load_certificate(path: PathLike, plant: Plant | PathLike | None = None, *, b
     Args:
         path: A file that `Certificate.save` wrote.
         plant: The plant that it is wanted for. The default is the one in the file.
-        backup: For tubes that were made with your own backup controller, that controller. No file holds it.
+        backup: For tubes that were made with your own backup controller, that function or policy. No file holds it.
 
     Returns:
         The certificate, for that plant.

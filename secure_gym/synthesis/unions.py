@@ -23,10 +23,10 @@ def union(certificates: Iterable[Certificate | PathLike]) -> Certificate:
         A certificate for the union, at the least of the bounds on each vulnerable input.
 
     Raises:
-        InputError: There is no certificate, they are for different plants, or a barrier uses a name that means
-            something else in the first one's plant.
+        InputError: There is no certificate, they are for different plants, one was made with `backup`, or a barrier
+            uses a name that means something else in the first one's plant.
         CertificateError: One cannot be read, or the union is not proved. With a measurement error or a delay, only
-            polytopes and cells can be joined.
+            polytopes, cells and tubes can be joined.
     """
     if isinstance(certificates, str) or not isinstance(certificates, Iterable):
         raise InputError("certificates: expected a list of certificates or of their files")
@@ -34,6 +34,8 @@ def union(certificates: Iterable[Certificate | PathLike]) -> Certificate:
     if not members:
         raise InputError("certificates: expected at least one")
     for number, member in enumerate(members, 1):
+        if member.candidate.backup is not None:
+            raise InputError(f"certificates: number {number} has your own backup controller, which a union cannot hold")
         if member.plant.fingerprint != members[0].plant.fingerprint:
             raise InputError(
                 f"certificates: number {number} is for another plant than the first; "
