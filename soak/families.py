@@ -73,6 +73,11 @@ def cells(request: Request) -> Certificate:
     return request.synthesize(family="cells")
 
 
+@family(14, (4, 4, 1))
+def tubes(request: Request) -> Certificate:
+    return request.synthesize(family="tubes")
+
+
 @family(18, (15, 1, 0), obstacle=1.0, input_gain=0.7, discrete=0.6, constant_state=0.05)
 def union(request: Request) -> Certificate:
     return request.synthesize(family="union")
@@ -82,7 +87,7 @@ def union(request: Request) -> Certificate:
 def joined(request: Request) -> Certificate:
     """`secure_gym.union` of certificates of any families, each with its own bound."""
     model = request.model
-    kinds = [polytope, cells]
+    kinds = [polytope, cells, tubes]
     if not (model.draft.discrete or model.draft.delay or model.error.any()):
         kinds += [barrier, barrier, ellipsoid]
     members = [request.dice.pick(kinds)(request) for _ in range(request.dice.pick([1, 2, 2]))]

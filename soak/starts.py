@@ -12,6 +12,7 @@ from .model import Array, Model
 
 _SCATTERED = 3000
 _STARTS = 512
+_FEWER_IF_COSTLY = 4  # divides both, where each state that is tested takes a proof
 _BISECTIONS = 30
 _ON_THE_EDGE = 0.7  # fraction of the starts
 _ROUNDING = 1e-11  # as a fraction of the scale
@@ -26,15 +27,17 @@ class Starts(NamedTuple):
 
 def find_starts(model: Model, certificate: Certificate, dice: Dice, findings: Findings) -> Starts | None:
     """None if the set is too small to hit. Every state that turns out to be in the set is tested for safety."""
-    points = model.scatter(dice, _SCATTERED)
+    fewer = _FEWER_IF_COSTLY if certificate.region.is_costly else 1
+    count = _STARTS // fewer
+    points = model.scatter(dice, _SCATTERED // fewer)
     held = certificate.barrier(points) <= 0
     if not held.any():
         return None
-    inner = dice.choice(points[held], _STARTS)
-    outer = dice.choice(points if held.all() else points[~held], _STARTS)
+    inner = dice.choice(points[held], count)
+    outer = dice.choice(points if held.all() else points[~held], count)
     outward = (outer - inner) / model.scale
 
-    bisections = np.where(dice.random(_STARTS) < _ON_THE_EDGE, dice.integers(6, _BISECTIONS + 1, _STARTS), 0)
+    bisections = np.where(dice.random(count) < _ON_THE_EDGE, dice.integers(6, _BISECTIONS + 1, count), 0)
     for k in range(_BISECTIONS):
         middle = (inner + outer) / 2
         inside = certificate.barrier(middle) <= 0

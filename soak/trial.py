@@ -19,6 +19,7 @@ from .shields import Kind
 from .starts import Starts
 
 STEPS = 24
+_MOST_COSTLY_ROWS = 48  # where each step of each row takes a proof
 # Fractions of each state's scale.
 TOLERANCE = 1e-7  # by which a limit must be crossed to count
 _EXACT_ENOUGH = 1e-4  # an episode with more integration error may have left the set through the judge's own fault
@@ -50,7 +51,7 @@ class Trial:
         self.model = model
         self.dice = dice
         self.findings = findings
-        self.rows = rows = kind.rows
+        self.rows = rows = min(kind.rows, _MOST_COSTLY_ROWS) if certificate.region.is_costly else kind.rows
         self.shield = kind.build(certificate, rows)
         self.control = kind.build(certificate, rows)
         self.label = kind.build.__name__

@@ -22,21 +22,33 @@ from soak.shields import SHIELDS
 
 UNHURRIED = Settings(time_limit=math.inf)
 # Quick plants, with at least one for each family.
-SLICE = [11, 19, 33, 38, 44, 48, 56, 57, 71, 75, 79, 98, 121, 129, 200]
+SLICE = {
+    "barrier": [33, 38],
+    "braking": [57],
+    "cells": [11, 56],
+    "cuts": [71],
+    "default": [200],
+    "ellipsoid": [129],
+    "joined": [79],
+    "polynomial": [121],
+    "polytope": [19, 44, 98],
+    "tubes": [1],
+    "union": [48, 75],
+}
 # An angle read across ±pi, atan2 of a zero, and a NaN command in a union. Release 0.2.0 fails on each.
-TRAPS = [120, 417, 327]
-PLAIN = 38  # a seed whose trials have refused calls and bad commands
+TRAPS = [("polytope", 120), ("cells", 417), ("union", 327)]
+PLAIN = 38, Settings("barrier", math.inf)  # its trials have refused calls and bad commands
 
 
-@pytest.mark.parametrize("seed", SLICE + TRAPS)
-def test_a_slice_of_the_soak_is_clean(seed):
-    case = run_case(seed, UNHURRIED)
+@pytest.mark.parametrize(("family", "seed"), [(name, seed) for name, seeds in SLICE.items() for seed in seeds] + TRAPS)
+def test_a_slice_of_the_soak_is_clean(family, seed):
+    case = run_case(seed, Settings(family, math.inf))
     assert not case.findings, report.finding(case)
     assert case.promises > 1000, case.setback
 
 
 def test_the_slice_has_every_family():
-    assert {draw_plant(seed, UNHURRIED)[0] for seed in SLICE} == set(FAMILIES)
+    assert set(SLICE) == set(FAMILIES)
 
 
 class Unprotected(Shield):
@@ -87,22 +99,22 @@ class Fragile(CertifiedShield):
     ],
 )
 def test_the_judge_catches_a_broken_shield(monkeypatch, broken, fault):
-    assert PLAIN in SLICE  # so it is clean with the real shield
+    assert PLAIN[0] in SLICE["barrier"]  # so it is clean with the real shield
     kind = SHIELDS["certified"]._replace(build=lambda certificate, rows: broken(certificate))
     monkeypatch.setitem(SHIELDS, "certified", kind)
-    assert fault in run_case(PLAIN, UNHURRIED).findings
+    assert fault in run_case(*PLAIN).findings
 
 
 def test_the_judge_catches_a_set_that_passes_a_limit(monkeypatch):
     is_safe = Model.is_safe
     monkeypatch.setattr(Model, "is_safe", lambda model, states: is_safe(model, 5 * states))
-    assert findings.UNSAFE_START in run_case(PLAIN, UNHURRIED).findings
+    assert findings.UNSAFE_START in run_case(*PLAIN).findings
 
 
 def test_a_finding_can_be_rerun_from_its_line(monkeypatch, capsys):
     kind = SHIELDS["certified"]._replace(build=lambda certificate, rows: Unprotected(certificate))
     monkeypatch.setitem(SHIELDS, "certified", kind)
-    case = run_case(PLAIN, UNHURRIED)
+    case = run_case(*PLAIN)
     assert main(report.finding(case).split("rerun: python -m soak ")[1].split()) == 1
     assert case.findings[findings.UNSAFE] in capsys.readouterr().out
 
