@@ -19,6 +19,7 @@ NAMES = (
     "sensors",
     "kernel",
     "robots",
+    "tubes",
     "shapes",
     "attackers",
 )
