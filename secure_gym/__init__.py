@@ -13,7 +13,7 @@ from .errors import CertificateError, InputError, IntegrationWarning, PlantError
 from .families.barriers.search.verification import Verdict, verify
 from .model.plant import Plant
 from .model.readers.loading import load_plant
-from .plants import BUILT_IN, TASKS, WITH_V1
+from .plants import BUILT_IN, LONG_EPISODES, TASKS, WITH_V1
 from .policies import load_policy
 from .simulation import Attack, SensorAttack
 from .synthesis import frontier, synthesize
@@ -68,10 +68,10 @@ def _register() -> None:
     versions += [(f"{BUILT_IN[plant]}{{}}-v1", {"plant": plant, "shipped": "v1"}) for plant in WITH_V1]
     versions.append(("SecurePlant{}-v0", {"plant": "lti"}))
     for pattern, options in versions:
+        steps = LONG_EPISODES.get(options["plant"], _EPISODE_STEPS)
         for role, (single, vector) in roles.items():
-            name = pattern.format(role)
             gymnasium.register(
-                name, single, vector_entry_point=vector, max_episode_steps=_EPISODE_STEPS, kwargs=options
+                pattern.format(role), single, vector_entry_point=vector, max_episode_steps=steps, kwargs=options
             )
 
 

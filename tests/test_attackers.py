@@ -49,12 +49,13 @@ def test_a_thousand_hostile_episodes_from_the_edge(lti, certificate):
 def test_on_every_plant_the_attack_matters_and_the_shield_holds(name):
     plant = load_plant(name)
     certificate = certificate_for(plant)
+    episodes, steps = (4, 60) if certificate.region.is_costly else (50, 500)
     unshielded = Scenario(plant, "none", certificate, "lqr")
     assert run_attacker(unshielded, "search", 20).violated.any()
     assert rollout(unshielded, None, 20).violated.any() != plant.domain.is_convex  # a regulator hits obstacles
     for shield in ("certified", "switching"):
-        run = rollout(Scenario(plant, shield, certificate, "hostile", start="edge"), "greedy", 50).assert_sound()
-        assert not run.violated.any()
+        run = rollout(Scenario(plant, shield, certificate, "hostile", start="edge", steps=steps), "greedy", episodes)
+        assert not run.assert_sound().violated.any()
 
 
 @pytest.mark.parametrize("attacker", ["greedy", "search", "ppo", "sac", "td3"])

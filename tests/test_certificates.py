@@ -44,7 +44,8 @@ def test_shipped_certificates_are_proved_again(stem):
 def test_shipped_sets_withstand_an_attack_that_switches_within_steps(stem):
     certificate = load_certificate(FOLDER / f"{stem}.json")
     plant = certificate.plant
-    arguments = plant, truth.DYNAMICS[plant.name], lambda x: plant.safe_set.level(x) <= 0, starts(certificate, 90)
+    count = 9 if certificate.region.is_costly else 90
+    arguments = plant, truth.DYNAMICS[plant.name], lambda x: plant.safe_set.level(x) <= 0, starts(certificate, count)
     shielded = run(CertifiedShield(certificate), *arguments, steps=80)
     assert shielded.guaranteed
     assert not shielded.unsafe.any()

@@ -82,14 +82,8 @@ def cartpole(x, u):
     return np.c_[x[:, 1], shared - 0.05 * turn * cos / 1.1, x[:, 3], turn]
 
 
-def quadrotor3d(x, u):
-    thrust = u[:, :4] + np.outer(u[:, 4], [1, 0, 0, 0])
-    J = np.array([1.4e-5, 1.4e-5, 2.17e-5])
-    torque = (
-        thrust
-        @ np.array([[1, -1, -1], [1, 1, 1], [-1, 1, -1], [-1, -1, 1]])
-        * [0.0397 / 2**0.5, 0.0397 / 2**0.5, 0.0251]
-    )
+def rigid_body(x, thrust, levers, mass, J, gravity):
+    torque = thrust @ levers
     up = Rotation.from_euler("xyz", x[:, 6:9]).apply([0, 0, 1])
     (sin_roll, sin_pitch), (cos_roll, cos_pitch) = np.sin(x[:, 6:8].T), np.cos(x[:, 6:8].T)
     zero = 0 * sin_roll
@@ -99,12 +93,30 @@ def quadrotor3d(x, u):
         [zero, -sin_roll, cos_roll * cos_pitch],
     ]
     angles = np.linalg.solve(np.transpose(to_body, (2, 0, 1)), x[:, 9:, None])[..., 0]
-    lift = up * thrust.sum(axis=1, keepdims=True) / 0.027 - [0, 0, 9.8]
+    lift = up * thrust.sum(axis=1, keepdims=True) / mass - [0, 0, gravity]
     return np.c_[x[:, 3:6], lift, angles, (torque - np.cross(x[:, 9:], J * x[:, 9:])) / J]
 
 
+def quadrotor3d(x, u):
+    thrust = u[:, :4] + np.outer(u[:, 4], [1, 0, 0, 0])
+    levers = np.array([[1, -1, -1], [1, 1, 1], [-1, 1, -1], [-1, -1, 1]]) * [0.0397 / 2**0.5, 0.0397 / 2**0.5, 0.0251]
+    return rigid_body(x, thrust, levers, 0.027, np.array([1.4e-5, 1.4e-5, 2.17e-5]), 9.8)
+
+
+def drone(x, u):
+    thrust = u[:, :4] + np.outer(u[:, 4], [0, 0, 0, 1])
+    levers = np.array([[0, -1, 1], [1, 0, -1], [0, 1, 1], [-1, 0, -1]]) * [0.175, 0.175, 0.0245]
+    return rigid_body(x, thrust, levers, 0.5, np.array([0.0023, 0.0023, 0.004]), 9.81)
+
+
+def racecar(x, u):
+    steering, speed, heading = x[:, 2:].T
+    turn = speed * np.tan(steering) / 0.3302
+    return np.c_[speed * np.cos(heading), speed * np.sin(heading), u[:, 0] + u[:, 2], u[:, 1], turn]
+
+
 WITH_ELLIPSOIDS = (lti, quadtank, admire, loadfrequency, spacecraft, quadrotor, platoon)  # behind their -v0 ids
-DYNAMICS = {f.__name__: f for f in (*WITH_ELLIPSOIDS, unicycle, cruise, cartpole, quadrotor3d)}
+DYNAMICS = {f.__name__: f for f in (*WITH_ELLIPSOIDS, unicycle, cruise, cartpole, quadrotor3d, drone, racecar)}
 
 
 def on_ellipsoid(P, count, seed=0):

@@ -36,8 +36,8 @@ class PlantEnv(HasPortableSpec, gym.Env[Array, Array]):
     ## Rewards
 
     1/(1 + 10c), with c = |(state - equilibrium)/scale|² + 0.1|(input - trim)/reach|². With a goal, 10 times the
-    decrease of the scaled distance, and 10 for arriving. A step that leaves the safe set, even for an instant, gives
-    -10. A `reward` of your own replaces all of this.
+    decrease of the scaled distance, and 10 for arriving. With laps, 10 times the angle gained. A step that leaves the
+    safe set, even for an instant, gives -10. A `reward` of your own replaces all of this.
 
     ## Starting State
 
@@ -48,7 +48,8 @@ class PlantEnv(HasPortableSpec, gym.Env[Array, Array]):
 
     ## Episode End
 
-    At a violation unless `terminate` is false, and at the goal. The ids truncate after 500 steps.
+    At a violation unless `terminate` is false, and at the goal. The ids truncate after 500 steps, or 1,000 for the
+    drone and the race car.
 
     Args:
         render_mode: "rgb_array" or "human".
@@ -57,8 +58,8 @@ class PlantEnv(HasPortableSpec, gym.Env[Array, Array]):
             returns one number for each row.
         render_plane: The names of the two states whose plane is drawn.
         **options: `plant`, `attack`, `attack_start`, `attack_bound`, `sensor_attack`, `sensor_bound`,
-            `sensor_delay`, `shield`, `certificate`, `shipped`, `goal`, `goal_tolerance`, `disturbance_mode`, `start`,
-            and those of `Plant.linear`. The manual's page on environments describes them.
+            `sensor_delay`, `shield`, `certificate`, `shipped`, `goal`, `goal_tolerance`, `lap_centre`,
+            `disturbance_mode`, `start`, and those of `Plant.linear`. The manual's page on environments describes them.
 
     Raises:
         InputError: If an argument is unknown or malformed.
@@ -130,7 +131,7 @@ class PlantEnv(HasPortableSpec, gym.Env[Array, Array]):
             self._keyed_by = self.np_random
         self.simulator.reset(states=chosen.get("state"), goals=chosen.get("goal"), parameters=chosen.get("parameters"))
         self._show()
-        info: dict[str, Any] = {name: rows.flatten() for name, rows in self.simulator.reported().items()}
+        info: dict[str, Any] = {name: rows[0].copy() for name, rows in self.simulator.reported().items()}
         if self.plant.uncertain.names:
             info["parameters"] = self._parameters()
         return self._lane.observation.copy(), info
@@ -175,6 +176,9 @@ class PlantEnv(HasPortableSpec, gym.Env[Array, Array]):
             reward = -CRASH if violated else goal_reward(lane.progress.item(), reached)
             info["goal"] = lane.goal.copy()
             info["is_success"] = reached
+        if simulator.laps is not None:
+            reward = -CRASH if violated else goal_reward(lane.progress.item(), False)
+            info["laps"] = simulator.laps.done.item()
         if self.reward is not None:
             reward = users_reward(self.reward, lane.state[None], lane.input[None]).item()
         if self._renderer is not None:

@@ -69,8 +69,25 @@ def draw_slice(
     return drawn
 
 
+def draw_tube(axes: Axes, plant: Plant, pair: tuple[int, int], tube: tuple[Array, Array], fill: float) -> Artist:
+    """The boxes of a shield's tube as one shape, with angles wrapped. An unbounded box is cut off out of sight."""
+    from matplotlib.patches import PathPatch
+    from matplotlib.path import Path
+
+    low, high = (np.nan_to_num(side) for side in tube)
+    middle = low / 2 + high / 2
+    shift = plant.wrap(middle) - middle
+    width = plant.box[1] - plant.box[0]
+    low, high = (
+        np.clip(side + shift, plant.box[0] - width, plant.box[1] + width)[:, list(pair)] for side in (low, high)
+    )
+    corners = np.stack([low, np.c_[high[:, 0], low[:, 1]], high, np.c_[low[:, 0], high[:, 1]]], axis=1)
+    outline = Path.make_compound_path_from_polys(corners)
+    return axes.add_artist(PathPatch(outline, facecolor=CERTIFIED, alpha=fill, lw=0, zorder=2))
+
+
 def choose_plane(simulator: Simulator, names: Sequence[str] | None) -> tuple[int, int] | None:
-    """The states that are named, or else the first two of the goal's, those that are no angles, and the rest."""
+    """The states that are named, or else the first two of the task's, those that are no angles, and the rest."""
     plant = simulator.plant
     if names is not None:
         if isinstance(names, str) or len(names) != 2 or names[0] == names[1]:
@@ -78,6 +95,7 @@ def choose_plane(simulator: Simulator, names: Sequence[str] | None) -> tuple[int
         order = [plant.states.index(choice(name, plant.states, "state in render_plane")) for name in names]
     else:
         order = simulator.task.indices.tolist() if simulator.task else []
+        order += simulator.laps.indices if simulator.laps else []
         order += sorted(set(range(plant.n)) - set(order), key=lambda i: (i in plant.periodic, i))
     return (order[0], order[1]) if plant.n > 1 else None
 
@@ -106,6 +124,8 @@ class Panels:
 class Renderer:
     """Records one episode and draws it. A plant with one state has no `plane`, and is drawn against time."""
 
+    _tube: tuple[Array, Array] | None = None
+
     def __init__(self, plant: Plant, window: bool = False, plane: tuple[int, int] | None = None) -> None:
         self.plant = plant
         self.window = window
@@ -120,11 +140,13 @@ class Renderer:
         return self.__dict__ | {"_panels": None}
 
     def record(self, simulator: Simulator, lane: int) -> None:
-        """Note the present step of this episode."""
+        """Note the present step of this episode. A costly set is left out: a frame would take thousands of proofs."""
         lanes = simulator.lanes
         if lanes.clock[lane] == 0:
             self._trail.clear()
-        self._certificate = simulator.certificate
+        certificate, shield = simulator.certificate, simulator.route.shield
+        self._certificate = None if certificate and certificate.region.is_costly else certificate
+        self._tube = shield.tube(lane) if shield else None
         self._task = simulator.task
         self._goal = lanes.goal[lane].copy()
         self._trail.append(
@@ -201,8 +223,6 @@ class Renderer:
                 panels.sets += draw_slice(axes, plant, self.plane, grid, barrier, CERTIFIED, 0.2)
             corners = grid[[0, -1], [0, -1]]
             axes.set(xlim=corners[:, self.plane[0]], ylim=corners[:, self.plane[1]])
-        title = "unsafe (grey)" + ", certified (blue)" * (barrier is not None)
-        axes.set_title(title + "; slice through the state" * (plant.n > 2), fontsize=9)
 
     def _draw_goal(self, axes: Axes) -> list[Artist]:
         """An ellipse if the goal has both of the plane's states, and a band if it has one."""
@@ -259,6 +279,11 @@ class Renderer:
         for artist in panels.marks:
             artist.remove()
         panels.marks = self._draw_goal(panels.phase) + self._draw_heading(panels.phase, states[-1])
+        title = "unsafe (grey)" + ", certified (blue)" * (self._certificate is not None)
+        if self._tube is not None and self.plane:
+            panels.marks.append(draw_tube(panels.phase, plant, self.plane, self._tube, 0.4))
+            title += ", tube (blue)"
+        panels.phase.set_title(title + "; slice through the state" * (plant.n > 2), fontsize=9)
         points = np.c_[states[:, 0], times] if self.plane is None else states[:, list(self.plane)]
         panels.path.set_data(*self._broken_at_wraps(points, states, self.plane or [0]).T)
         if self.plane is None:

@@ -82,6 +82,7 @@ def build(
     disturbance_mode: str = "random",
     start: str = "mixed",
     threads: int | None = None,
+    lap_centre: Mapping[str, float] | None = None,
     **changes: Any,
 ) -> Setup:
     """The simulator of `count` episodes. `PlantEnv` describes the arguments."""
@@ -105,6 +106,7 @@ def build(
         threads,
         sensor_attack=make_sensor_attack(sensor_attack, bound=sensor_bound, delay=sensor_delay),
         goal=make_goal(goal, goal_tolerance),
+        lap_centre=lap_centre,
     )
     return Setup(simulator, shipped)
 

@@ -177,7 +177,9 @@ class VectorPlantEnv(HasPortableSpec, VectorEnv):
         violated = lanes.level > VIOLATION
         if self.reward is not None:
             return Outcome(users_reward(self.reward, lanes.state, lanes.input, lanes.active), lanes.level, violated)
-        if self.simulator.task is None:
+        if self.simulator.laps is not None:
+            rewards = goal_reward(lanes.progress, False)
+        elif self.simulator.task is None:
             rewards = controller_reward(lanes.cost)
         else:
             rewards = goal_reward(lanes.progress, self._reached(violated))

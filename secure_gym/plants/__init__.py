@@ -1,6 +1,7 @@
 """The built-in plants: a plant file and certificates each, and no code."""
 
 from pathlib import Path
+from typing import Any
 
 FOLDER = Path(__file__).parent
 
@@ -17,10 +18,19 @@ BUILT_IN = {
     "cruise": "SecureCruise",
     "cartpole": "SecureCartPole",
     "quadrotor3d": "SecureQuadrotor3D",
+    "drone": "SecureDrone",
+    "racecar": "SecureRacecar",
 }
 
 # Those that also have -v1 ids, which differ from -v0 in their certificate alone.
-WITH_V1 = ("quadtank", "admire", "loadfrequency", "spacecraft", "quadrotor", "platoon")
+WITH_V1 = ("quadtank", "admire", "loadfrequency", "spacecraft", "quadrotor", "platoon", "quadrotor3d")
 
 # The default task of an id, where it is not to stay near the equilibrium.
-TASKS = {"unicycle": {"goal": ["x", "y"]}}
+TASKS: dict[str, dict[str, Any]] = {
+    "unicycle": {"goal": ["x", "y"]},
+    "drone": {"goal": ["x", "y"]},
+    "racecar": {"lap_centre": {"x": 0, "y": 0}},
+}
+
+# The steps in an episode, where a task needs more than the usual number.
+LONG_EPISODES = {"drone": 1000, "racecar": 1000}

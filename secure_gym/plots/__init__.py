@@ -3,7 +3,7 @@
 from .benchmark import benchmark_figure
 from .canvas import png, save
 from .episodes import demo_figure, trace_figure
-from .sets import certificate_figure, paths_figure
+from .sets import certificate_figure, paths_figure, tubes_figure
 from .tradeoffs import frontier_figure, sensor_figure, sweep_figure
 
 __all__ = [
@@ -17,4 +17,5 @@ __all__ = [
     "sensor_figure",
     "sweep_figure",
     "trace_figure",
+    "tubes_figure",
 ]

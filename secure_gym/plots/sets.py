@@ -12,23 +12,26 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from numpy.typing import ArrayLike
 
-from .._support import Array, brief, choice, vector
+from .._support import Array, brief, choice, vector, whole
 from ..attackers import Rollout, Trace
 from ..certificate import Certificate
-from ..envs.rendering import ATTACKED, CERTIFIED, SAFE, draw_slice, plain
+from ..envs.rendering import ATTACKED, CERTIFIED, SAFE, draw_slice, draw_tube, plain
 from ..errors import InputError
 from ..model.plant import Plant
+from ..shields import CertifiedShield
 from .canvas import axis_label, flow
 
 Episodes = Rollout | Trace | Sequence[Trace]
 
 _GRID_POINTS = 241  # along each axis
+_COSTLY_STRIDES = 16, 4  # between the grid's points that are tested: everywhere, and along the set's edge
 _COARSE_GRID_POINTS = 101
 _MAX_STATES_FINE = 12  # beyond this, a barrier takes long enough to evaluate that the grid is made coarser
 _BORDER = 0.05  # around what is shown, as a share of its width
 _WIDEST_VIEW = 8.0  # in radii of the certified set, so that a small set is still seen
 _UNSAFE_FILL = 0.35
 _CERTIFIED_FILL = 0.2
+_TUBE_FILL = 0.3
 _SAFE_PATH = "#003a5c"
 _MAX_ELONGATION = 2.0
 _MAX_PLANES = 6
@@ -48,8 +51,7 @@ class _View(NamedTuple):
         border = _BORDER * (self.high[state] - self.low[state])
         return np.linspace(self.low[state] - border, self.high[state] + border, points)
 
-    def grid(self) -> Array:
-        points = _GRID_POINTS if len(self.through) <= _MAX_STATES_FINE else _COARSE_GRID_POINTS
+    def grid(self, points: int) -> Array:
         grid = np.tile(self.through, (points, points, 1))
         across, up = self.pair
         grid[..., across], grid[..., up] = np.meshgrid(self.axis(across, points), self.axis(up, points))
@@ -93,20 +95,47 @@ def _held_fixed(plant: Plant, view: _View) -> str:
     return "slice at " * bool(others) + ", ".join(f"{plant.states[i]} = {view.through[i]:.3g}" for i in others)
 
 
+def _doubled(values: Array) -> Array:
+    """With a mean put between all neighbours, along each axis."""
+    for axis, length in enumerate(values.shape):
+        places = np.arange(2 * length - 1)
+        values = (values.take(places // 2, axis) + values.take((places + 1) // 2, axis)) / 2
+    return values
+
+
+def _barrier_on(certificate: Certificate, grid: Array) -> Array:
+    """Values that are <= 0 on the set. A costly one is tested on a coarser grid, which is refined along its edge."""
+    if not certificate.region.is_costly:
+        return certificate.barrier(grid)
+
+    def every(step: int) -> Array:
+        return grid[(slice(None, None, step),) * (grid.ndim - 1)]
+
+    stride, finest = _COSTLY_STRIDES
+    signs = np.where(certificate.barrier(every(stride)) <= 0, -1.0, 1.0)
+    while stride := stride // 2:
+        signs = _doubled(signs)
+        if stride >= finest:
+            between = np.abs(signs) < 1
+            signs[between] = np.where(certificate.barrier(every(stride)[between]) <= 0, -1.0, 1.0)
+    return np.where(certificate.plant.safe_set.level(grid) > 0, 1.0, signs)
+
+
 def _draw_sets(axes: Axes, plant: Plant, certificate: Certificate | None, view: _View) -> None:
     if plant.n == 1:
-        line = view.axis(0, _GRID_POINTS * _MAX_PLANES)
+        line = view.axis(0, (_GRID_POINTS - 1) * _MAX_PLANES + 1)
         bands = [(plant.safe_set.level(line[:, None]) > 0, SAFE, _UNSAFE_FILL)]
         if certificate is not None:
-            bands.append((certificate.barrier(line[:, None]) <= 0, CERTIFIED, _CERTIFIED_FILL))
+            bands.append((_barrier_on(certificate, line[:, None]) <= 0, CERTIFIED, _CERTIFIED_FILL))
         for where, color, fill in bands:
             axes.fill_between(line, 0, 1, where, color=color, alpha=fill, lw=0, transform=axes.get_xaxis_transform())
         axes.set(xlabel=axis_label(plant, plant.states[0]), xlim=line[[0, -1]])
         return
-    grid = view.grid()
+    is_costly = certificate is not None and certificate.region.is_costly  # then few of the points are tested anyway
+    grid = view.grid(_GRID_POINTS if is_costly or plant.n <= _MAX_STATES_FINE else _COARSE_GRID_POINTS)
     draw_slice(axes, plant, view.pair, grid, -plant.safe_set.level(grid), SAFE, _UNSAFE_FILL)
     if certificate is not None:
-        draw_slice(axes, plant, view.pair, grid, certificate.barrier(grid), CERTIFIED, _CERTIFIED_FILL)
+        draw_slice(axes, plant, view.pair, grid, _barrier_on(certificate, grid), CERTIFIED, _CERTIFIED_FILL)
     across, up = view.pair
     axes.set(xlim=view.axis(across, 2), ylim=view.axis(up, 2))
     widths = (view.high - view.low)[[across, up]]
@@ -128,7 +157,7 @@ def certificate_figure(
     """Draw slices of the certified set, with its holes, among the plant's limits and obstacles.
 
     Args:
-        certificate: Of any family.
+        certificate: Of any family. Tubes are tested on a coarser grid, so small features may be missed.
         plane: The names of two states. By default up to six planes are drawn.
         through: A state, in physical units, that gives the values of the others. By default the operating point.
 
@@ -245,4 +274,71 @@ def paths_figure(
         Line2D([], [], color=ATTACKED, marker="x", label="unsafe episode"),
     ]
     figure.legend(handles=_set_legend(any_certified) + paths, loc="outside lower center", ncols=4, frameon=False)
+    return figure
+
+
+def _tubes_along(trace: Trace, certificate: Certificate, steps: Array) -> list[tuple[Array, Array]]:
+    """The shield's tubes after these steps, found by showing it the episode again."""
+    if certificate.plant.fingerprint != trace.plant.fingerprint:
+        raise InputError(f"certificate: it is for {certificate.plant}, and the episode is of {trace.plant}")
+    assert trace.readings is not None
+    shield = CertifiedShield(certificate)
+    tubes = []
+    for step, (reading, command, applied) in enumerate(zip(trace.readings, trace.commands, trace.inputs)):
+        if not np.allclose(shield.filter(reading, command).input, applied):
+            raise InputError(f"trace: at step {step}, its input is not the one that this certificate's shield gives")
+        if step in steps and (tube := shield.tube()) is not None:
+            tubes.append(tube)
+    if not tubes:
+        raise InputError(f'certificate: the shield of this set, of the kind "{certificate.family}", kept no tube')
+    return tubes
+
+
+def tubes_figure(trace: Trace, certificate: Certificate, plane: Sequence[str] | None = None, count: int = 8) -> Figure:
+    """Draw an episode with the tubes that its shield proved on the way.
+
+    A tube holds every path that the plant could have taken from there, had the shield fallen back on its plan.
+
+    Args:
+        trace: An episode behind the certified shield.
+        certificate: That shield's, of the family "tubes".
+        plane: The names of two states. By default as for `paths_figure`.
+        count: The number of tubes, which are spread evenly over the episode's steps.
+
+    Returns:
+        The figure. Each step of a tube is drawn as its bounding box, which may overlap an obstacle that it clears.
+
+    Raises:
+        InputError: If the episode was not run behind this certificate's shield, or that keeps no tube.
+    """
+    if not isinstance(trace, Trace):
+        raise InputError(f"trace: expected one episode, such as rollout.trace(0), got {brief(trace)}")
+    plant = trace.plant
+    if plant.n == 1:
+        raise InputError(f"trace: tubes are drawn in the plane of two states, and {plant.name} has one")
+    pair = _usual_pairs(plant)[0] if plane is None else _named_pair(plant, plane)
+    steps = np.unique(np.linspace(0, len(trace.inputs) - 1, whole(count, "count")).round().astype(int))
+    tubes = _tubes_along(trace, certificate, steps)
+    sides = np.clip(np.vstack([side for tube in tubes for side in tube]), *plant.box)
+    shown = np.vstack([trace.states, sides])
+    spare = _BORDER * (plant.box[1] - plant.box[0])
+    view = _View(pair, _slice_point(plant, certificate, None), shown.min(axis=0) - spare, shown.max(axis=0) + spare)
+
+    figure, (axes,) = flow(1, 1, 7.6, 5.0)
+    _draw_sets(axes, plant, None, view)
+    for tube in tubes:
+        draw_tube(axes, plant, pair, tube, _TUBE_FILL)
+    _draw_path(axes, trace, pair)
+    axes.plot(*trace.states[steps + 1][:, list(pair)].T, "o", color=_SAFE_PATH, ms=3)
+    changed = (trace.inputs != trace.commands)[:, plant.secure].any(axis=1)
+    marks = axes.plot(*trace.states[:-1][changed][:, list(pair)].T, ".", color=ATTACKED, ms=4, label="command changed")
+    handles = [
+        *_set_legend(certified=False),
+        Patch(facecolor=(CERTIFIED, _TUBE_FILL), label="tube of the backup plan"),
+        Line2D([], [], color=_SAFE_PATH, marker="o", ms=3, label="path, and where a tube begins"),
+        *marks,
+    ]
+    figure.legend(handles=handles, loc="outside lower center", ncols=4, frameon=False, fontsize=9)
+    title = f"{plant.name}: the shield changed {changed.sum()} of {len(changed)} commands\n{_held_fixed(plant, view)}"
+    axes.set_title(plain(title.strip()), fontsize=10)
     return figure

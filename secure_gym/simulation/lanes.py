@@ -40,7 +40,7 @@ class Lanes(NamedTuple):
     cost: Array
     goal: Array
     distance: Array  # to the goal, in shares of the states' scales
-    progress: Array  # by how much the last step shortened that distance
+    progress: Array  # by how much the last step shortened that distance, or the angle that it gained on a lap
     parameters: Array  # the values of those that are unknown to the shield
 
     def one(self, row: int) -> "Lanes":

@@ -24,6 +24,7 @@ from .attacks import Attack, Script
 from .goals import ENTRIES_PER_STATE, GoalLike, GoalTask, make_goal
 from .integrator import integrator
 from .lanes import Lanes, check_memory, make_lanes
+from .laps import LapTask
 from .randomness import next_rays
 from .seeding import keys_for
 from .sensors import Sensor, SensorAttackLike, make_sensor_attack
@@ -87,6 +88,7 @@ class Simulator:
         threads: How many threads share a step; by default one for every 2,048 episodes.
         sensor_attack: A `SensorAttack`, or its kind. By default the plant's declared error is drawn at random.
         goal: A `Goal`, a table of values by state, or the names of states whose values are drawn for each episode.
+        lap_centre: In place of a goal, a table of the values of two states, round which to make laps.
 
     Raises:
         InputError: If an argument is malformed, or the episodes would not fit in memory.
@@ -94,6 +96,8 @@ class Simulator:
     Attributes:
         largest_action: The largest finite magnitude among the actions of the last step, an attacker's included.
     """
+
+    laps: LapTask | None = None
 
     def __init__(
         self,
@@ -108,6 +112,7 @@ class Simulator:
         *,
         sensor_attack: SensorAttackLike | None = None,
         goal: GoalLike | None = None,
+        lap_centre: Mapping[str, float] | None = None,
     ) -> None:
         self.plant = plant
         self.count = count = whole(count, "num_envs")
@@ -125,13 +130,17 @@ class Simulator:
 
         goal = make_goal(goal)
         self.task = GoalTask(goal, plant) if goal else None
+        if lap_centre is not None:
+            if goal:
+                raise InputError("goal, lap_centre: an environment has one task, so give None for the other")
+            self.laps = LapTask(lap_centre, plant, count)
         goal_size = len(goal.states) if goal else 0
         observed = plant.n + len(plant.periodic) + ENTRIES_PER_STATE * goal_size
         self.observation_space = observation_space(observed)
         self.sensor = Sensor(make_sensor_attack(sensor_attack), plant, self.observation_space)
         self.lanes = make_lanes(plant, count, observed, None if self.sensor.perfect else self.sensor.delay, goal_size)
         self.sensor.prepare(count)
-        self._plain = self.sensor.perfect and self.task is None
+        self._plain = self.sensor.perfect and self.task is None and self.laps is None
 
         self._routes: list[Route] = []
         self.connect(attack, shield and own_copy(shield, count))
@@ -252,7 +261,7 @@ class Simulator:
         """The lanes that describe the present moment.
 
         Returns:
-            By their names in `info`: the state, the reading if it can differ from that, and the goal if there is one.
+            By their names in `info`: the state, the reading if it can differ from that, and any goal or laps.
         """
         lanes = self.lanes
         arrays = {"state": lanes.state}
@@ -260,6 +269,8 @@ class Simulator:
             arrays["reading"] = lanes.reading
         if self.task is not None:
             arrays["goal"] = lanes.goal
+        if self.laps is not None:
+            arrays["laps"] = self.laps.done
         return arrays
 
     def to_actions(self, commands: Array) -> Array:
@@ -319,6 +330,8 @@ class Simulator:
         lanes = self.lanes
         if self.task is not None:
             self.task.measure(lanes, due)
+        if self.laps is not None:
+            self.laps.measure(lanes, due)
         if not self.sensor.perfect:
             self.sensor.read(lanes, due, self.route.reader)
             self._show(lanes.reading, lanes.observation)
