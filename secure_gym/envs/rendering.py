@@ -83,7 +83,7 @@ def draw_tube(axes: Axes, plant: Plant, pair: tuple[int, int], tube: tuple[Array
     )
     corners = np.stack([low, np.c_[high[:, 0], low[:, 1]], high, np.c_[low[:, 0], high[:, 1]]], axis=1)
     outline = Path.make_compound_path_from_polys(corners)
-    return axes.add_artist(PathPatch(outline, facecolor=CERTIFIED, alpha=fill, lw=0, zorder=2))
+    return axes.add_artist(PathPatch(outline, color=CERTIFIED, alpha=fill, lw=1.5, zorder=2))  # a thin one shows too
 
 
 def choose_plane(simulator: Simulator, names: Sequence[str] | None) -> tuple[int, int] | None:
