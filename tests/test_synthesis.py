@@ -1,5 +1,7 @@
 """Synthesis: its targets, exact optima, other solvers, and its explanations."""
 
+import re
+
 import cvxpy
 import numpy as np
 import pytest
@@ -12,6 +14,8 @@ from secure_gym import InputError, Plant, SynthesisError, clock, load_plant, syn
 from secure_gym.families.strategy import Strategy
 from secure_gym.shields import CertifiedShield, certificate_for
 from secure_gym.solvers.semidefinite import Cone, Program
+from secure_gym.synthesis.ceiling import log_ceiling
+from secure_gym.synthesis.diagnosis import range_in_the_way
 from secure_gym.synthesis.obstructions import obstruction
 from secure_gym.synthesis.registry import STRATEGIES
 
@@ -160,6 +164,7 @@ def scalar(dynamics, **keys):
     )
 
 
+QUICKLY = {"attack_bound": 0, "family": "polytope"}
 FAILURES = {
     "unstable": (Plant.linear(np.eye(2), np.eye(2), [1]), {}, r"impossible: there is an unstable mode.*mostly in x2"),
     "integrator": (
@@ -189,6 +194,8 @@ FAILURES = {
         {"attack_bound": 1, "degree": 2},
         "not found: another family serves",
     ),
+    "weak inputs": (scalar("x + (2 + sin(x)/9 + u + w)/8", discrete=True), QUICKLY, "not found: the secure inputs are too weak"),
+    "no cause": (scalar("x + (20 + sin(x)/9 + u + w)/8", discrete=True), QUICKLY, r"^(?!.*input limits).*not found: the operating"),
     "volume": (scalar("2*x + u + w"), {"min_volume": 0.8}, r"keeps 0.8 .*even with no attack.*keeps 0.(49|5)"),
     "volume at a bound": (scalar("2*x + u + w"), {"attack_bound": 0.5, "min_volume": 0.4}, r"keeps 0.4 .*keeps 0.2"),
 }
@@ -315,7 +322,9 @@ def test_the_time_limit_returns_what_is_proved_by_then(lti, monkeypatch, caplog)
 
 
 def test_a_time_limit_that_allows_nothing_says_so(lti):
-    with pytest.raises(SynthesisError, match=r"(?s)not found.*longer `time_limit`.*polytope: the time ran out"):
+    with pytest.raises(
+        SynthesisError, match=r"(?s)not found: the time ran out.*longer `time_limit`.*polytope: the time ran out"
+    ):
         synthesize(lti, 7.5, time_limit=1e-6)
 
 
@@ -376,6 +385,94 @@ def test_a_new_family_is_preferred_on_its_own_terms(half_width, attributes, kept
     assert synthesize(plant, 1).volume_fraction == pytest.approx(kept)
     with pytest.warns(UserWarning, match="'new' was asked for"):  # its sets call themselves ellipsoids
         assert synthesize(plant, 1, family="new").volume_fraction == pytest.approx(half_width)
+
+
+def shrinking_family(name, calm, loss, **attributes):
+    """A family whose set is |x| <= calm - loss*fraction."""
+
+    def estimate(self, fraction, _):
+        return np.log(2 * max(calm - loss * fraction, 1e-9))
+
+    def prove(self, fraction):
+        barrier = f"x^2 - {(calm - loss * fraction) ** 2}"
+        return secure_gym.verify(self.plant, barrier, self.bound(fraction)).certificate
+
+    return type(name, (Strategy,), {"name": name, "_estimate": estimate, "_prove": prove} | attributes)
+
+
+@pytest.mark.parametrize(
+    ("calm", "loss", "fraction", "kept"),
+    [
+        (0.5, 0.42, 0.5, 0.25),  # 0.25 at 0.6 of the range is not 1.5 times the other's 0.2
+        (0.5, 0.3, 0.83, 0.25),  # but at 0.83 it is 3 times
+        (0.9, 1.8, 0.09, 0.74),  # it sets the floor of 0.45, and has its ratio only where the other keeps that too
+        (0.9, 0.6, 0.74, 0.45),
+    ],
+)
+def test_the_ratio_also_decides_the_largest_bound(calm, loss, fraction, kept, monkeypatch):
+    for name in set(STRATEGIES):
+        monkeypatch.setattr(STRATEGIES[name], "by_default", False)
+    monkeypatch.setitem(STRATEGIES, "old", shrinking_family("old", 0.5, 0.5))
+    slow = shrinking_family("new", calm, loss, required_ratio=1.5, estimates_quickly=False)
+    monkeypatch.setitem(STRATEGIES, "new", slow)
+    certificate = synthesize(scalar("-100*x + u + w", dt=0.001))
+    assert certificate.attack_bound[0] / 5 == pytest.approx(fraction, rel=0.05)
+    assert certificate.volume_fraction == pytest.approx(kept, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("A", "B", "discrete", "kernel"),
+    [
+        ([[2]], [[1, 1]], False, 0.3),
+        ([[3]], [[1, 1]], True, 0.3),
+        ([[0, 1], [0, 0]], [[0, 0], [1, 1]], False, 1 - 2 / 3.6 / 4),
+    ],
+)
+def test_the_ceiling_is_just_above_the_kernel(A, B, discrete, kernel):
+    plant = Plant.linear(A, B, [1], input_limit=1, state_limit=1, disturbance=0, discrete=discrete, dt=0.01)
+    assert kernel <= np.exp(log_ceiling(plant, plant.bound(0.4)) - plant.domain.log_volume) < kernel + 0.02
+
+
+def test_slow_families_that_cannot_win_are_not_searched(monkeypatch):
+    for name in ("tubes", "union"):
+        monkeypatch.setattr(STRATEGIES[name], "_estimate", lambda self, *_: pytest.fail(f"{self.name} was searched"))
+    assert synthesize(scalar("2*x + u + w"), 0.4).volume_fraction > 0.28
+    assert synthesize(scalar("2*x + u + w")).attack_bound[0] > 0.45
+
+
+def pair(x, y, safe, /, **ranges):
+    inputs = {"u": {"low": -1, "high": 1}, "w": {"low": -1, "high": 1, "vulnerable": True}}
+    table = {"states": ["x", "y"], "dt": 0.05, "inputs": inputs, "dynamics": {"x": x, "y": y}}
+    return Plant(table | {"safe": safe, "range": ranges})
+
+
+# The plant, and what is said of its range under a bound of 0.5.
+RANGES = {
+    "another party": (pair("u", "w", ["abs(x) <= 1", "y - x >= 1"], y=[0, 9]), "y can be driven out of range"),
+    "a clock": (pair("u + w", "1", "abs(x) <= 1", y=[0, 9]), "y can be driven out of range"),
+    # x settles above 0.7, and from then on y can only grow.
+    "a flight that takes time": (
+        pair("0.8 - x + 0.1*u", "x + w", ["abs(x) <= 1", "y >= 0"], y=[-1, 4]),
+        r"keeps no state under it, but about [6-9]\d% .* range of y",
+    ),
+    "a speed that leads to a crash": (pair("y", "0.1*u + w - 0.5*sin(y)", "abs(x) <= 1", y=[-1, 1]), None),
+    "a limit, and not the range": (pair("u", "w", ["abs(x) <= 1", "abs(y) <= 1"], y=[-2, 2]), None),
+    "a range that can be kept": (pair("u", "w - y + 2", ["abs(x) <= 1", "y >= 0"], y=[-1, 4]), None),
+}
+
+
+@pytest.mark.parametrize("case", RANGES)
+def test_the_range_is_blamed_only_where_it_is_in_the_way(case):
+    plant, words = RANGES[case]
+    finding = range_in_the_way(plant, plant.bound(0.5))
+    assert finding is None if words is None else re.search(words, finding)
+
+
+def test_a_failure_names_the_range():
+    with pytest.raises(SynthesisError, match=r"not found: the rule that states stay within `\[range\]`.*y can be"):
+        synthesize(RANGES["another party"][0], family="polytope")
+    with pytest.raises(SynthesisError, match=r"`\[range\]`, which is too narrow: one was proved with 4 times"):
+        synthesize(pair("u + y", "w - y", "abs(x) <= 1", y=[-0.3, 0.3]), 0.5, family="polytope")
 
 
 def test_the_frontier_follows_the_closed_form():

@@ -24,6 +24,7 @@ from ..solvers.bisection import bisect
 NEARLY_ALL = 0.07  # with this little of the log volume missing, a set is taken to keep it all
 NEARLY_FULL = 0.98  # above this fraction, what is left to gain is volume
 BACK_OFF = 0.7  # the factor on the fraction after a proof that failed
+OUT_OF_TIME = "the time ran out"  # as a `failure`
 
 _SEARCH_TIME = 0.6  # parts of the time left; the rest is for the proof
 _BISECTION_TIME = 0.5
@@ -68,6 +69,7 @@ class Strategy:
     by_default = True  # otherwise it is tried only when it is asked for
     required_ratio = 1.0  # it is preferred only if it keeps this many times the volume of the next best
     least_gain = 0.0  # log volume by which it must beat a set that is already proved
+    built_from = ""  # a family whose sets are its parts. Among others, it is tried only if that one comes near
     underestimate = 0.0  # log volume by which a proof may exceed the estimate
     resolution = 0.02  # relative, of the largest fraction
     patience = math.inf  # seconds that it may take once another family has a certificate
@@ -137,6 +139,7 @@ class Strategy:
             clock.check()
             with self._searching():
                 found = self._estimate(fraction, to_beat)
+                self._note_the_time(failed=found == -math.inf)
             if found == -math.inf:
                 self._shortfalls.append((fraction, to_beat))
                 return found
@@ -145,7 +148,14 @@ class Strategy:
 
     def prove(self, fraction: float) -> Certificate | None:
         with self._searching():
-            return self._prove(fraction)
+            found = self._prove(fraction)
+            self._note_the_time(failed=found is None)
+        return found
+
+    def _note_the_time(self, failed: bool) -> None:
+        """A search that was told to finish may have failed for that reason alone."""
+        if failed and clock.should_finish():
+            self.failure = OUT_OF_TIME
 
     def largest_bound(self, floor: float, low: float, high: float = 1.0) -> Certificate | None:
         """The certificate with the largest fraction above `low` that keeps the floor."""

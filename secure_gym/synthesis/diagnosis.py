@@ -11,13 +11,17 @@ from ..algebra.tape import Tape
 from ..certificate import Certificate
 from ..checker import check
 from ..errors import InputError, SynthesisError
-from ..families.strategy import breakdowns
+from ..families.strategy import OUT_OF_TIME, breakdowns
 from ..model.plant import Plant
+from . import range_rule
 from .obstructions import obstruction
 from .registry import STRATEGIES
 
 _SHORTER_STEPS = (10, 1000)
 _SMALLER_BOUNDS = (0.5, 0.1, 0.0)
+_WIDER = 4  # times, of the ranges or of the secure inputs' limits
+
+_Change = tuple[str, Mapping[str, object], Array]
 
 
 def refuse_if_impossible(plant: Plant, bound: Array | None) -> None:
@@ -30,7 +34,24 @@ def _is_provable(plant: Plant, bound: Array) -> bool:
     return any(found and check(*found) for found in proposals)
 
 
-def _changes(plant: Plant, bound: Array, restricted: bool) -> Iterator[tuple[str, Mapping[str, object], Array]]:
+def _widened(low: float, centre: float, high: float) -> list[float]:
+    return [centre + _WIDER * (low - centre), centre + _WIDER * (high - centre)]
+
+
+def _wider_ranges(plant: Plant) -> dict[str, list[float]]:
+    centre = dict(zip(plant.states, plant.equilibrium.tolist()))
+    return {state: _widened(low, centre[state], high) for state, (low, high) in range_rule.ranges(plant).items()}
+
+
+def _wider_inputs(plant: Plant) -> dict[str, dict]:
+    inputs = dict(plant.to_dict()["inputs"])
+    for entry in inputs.values():
+        if not entry["vulnerable"]:
+            entry["low"], entry["high"] = _widened(entry["low"], entry["trim"], entry["high"])
+    return inputs
+
+
+def _changes(plant: Plant, bound: Array, restricted: bool) -> Iterator[_Change]:
     """Each with its cause in words, its changed keys and its bound. The mildest come first."""
     if restricted:
         yield "another family serves: a set was proved without `family` and its options", {}, bound
@@ -41,11 +62,17 @@ def _changes(plant: Plant, bound: Array, restricted: bool) -> Iterator[tuple[str
         yield "the delay is too long for it: a set was proved with none", {"delay": 0}, bound
     if plant.measurement_error.any():
         yield "the measurement error is too large for it: a set was proved with none", {"measurement_error": 0}, bound
+    if range_rule.open_sides(plant).any():
+        words = f"a set must stay within `[range]`, which is too narrow: one was proved with {_WIDER} times the width"
+        yield words, {"range": _wider_ranges(plant)}, bound
     for fraction in _SMALLER_BOUNDS if bound.any() else ():
         attack = f"{fraction:g} times this bound" if fraction else "no attack"
         yield f"the attack bound is too large for it: a set was proved with {attack}", {}, fraction * bound
     if plant.disturbance_box.any():
         yield "the disturbance is too large for it: a set was proved with none", {"disturbance": 0}, bound
+    if len(plant.secure):
+        words = f"the secure inputs are too weak for it: a set was proved with limits {_WIDER} times as wide"
+        yield words, {"inputs": _wider_inputs(plant)}, bound
     ideal: dict[str, float] = {"disturbance": 0, "measurement_error": 0, "delay": 0}
     ideal |= {} if plant.discrete else {"dt": plant.dt / _SHORTER_STEPS[-1]}
     yield (
@@ -55,13 +82,19 @@ def _changes(plant: Plant, bound: Array, restricted: bool) -> Iterator[tuple[str
     )
 
 
-def _remedy(plant: Plant, bound: Array, restricted: bool) -> str | None:
+def _remedy(plant: Plant, changes: Iterator[_Change]) -> str | None:
+    for words, keys, smaller in changes:
+        clock.check()
+        with contextlib.suppress(InputError, *breakdowns()):  # a change may leave no valid plant
+            if _is_provable(plant.replace(**keys) if keys else plant, smaller):
+                return words
+    return None
+
+
+def range_in_the_way(plant: Plant, bound: Array) -> str | None:
+    """A finding on the rule that states stay within their ranges, if it was shown to be a cause in the time left."""
     with contextlib.suppress(clock.OutOfTime):
-        for words, keys, smaller in _changes(plant, bound, restricted):
-            clock.check()
-            with contextlib.suppress(InputError, *breakdowns()):  # a change may leave no valid plant
-                if _is_provable(plant.replace(**keys) if keys else plant, smaller):
-                    return words
+        return range_rule.driven_out(plant, bound) or range_rule.kept_but_for_the_rule(plant, bound)
     return None
 
 
@@ -76,16 +109,26 @@ def _imbalance(plant: Plant) -> str | None:
     )
 
 
-def not_found(plant: Plant, bound: Array, tried: Mapping[str, str], restricted: bool) -> SynthesisError:
-    """`tried` has the failure of each family. With `restricted`, the user chose them."""
-    timed_out = clock.left() < 0 or "the time ran out" in tried.values()
-    findings = [finding for finding in (_imbalance(plant), _remedy(plant, bound, restricted)) if finding]
-    advice = (
-        "; also, ".join(findings)
-        or "no cause was established. Try wider input limits, or narrower limits around the operating point"
-    )
-    lines = [f"a certificate for {plant.name} was not found: {advice}."]
-    lines += ["A longer `time_limit` may help."] * timed_out
+def not_found(
+    plant: Plant, bound: Array, tried: Mapping[str, str], restricted: bool, cause: str | None
+) -> SynthesisError:
+    """`tried` has the failure of each family. With `restricted`, the user chose them. A `cause` may be known."""
+    late = [name for name, failure in tried.items() if failure == OUT_OF_TIME]
+    changes = (change for change in _changes(plant, bound, restricted) if not cause or "range" in change[1])
+    remedy, is_unfinished = None, False
+    try:
+        remedy = _remedy(plant, changes)
+    except clock.OutOfTime:
+        is_unfinished = not cause
+    findings = [finding for finding in (cause, remedy, None if cause else _imbalance(plant)) if finding]
+    if late:
+        findings.append(f"the time ran out before every family was searched ({', '.join(late)})")
+    elif is_unfinished:
+        findings.append("the time ran out while a cause was sought")
+    lines = [
+        f"a certificate for {plant.name} was not found: {'; also, '.join(findings) or 'no cause was established'}."
+    ]
+    lines += ["A longer `time_limit` may help."] * (bool(late) and not cause)
     lines += [f"  {name}: {failure or 'it promised no set'}" for name, failure in tried.items()]
     return SynthesisError("\n".join(lines))
 

@@ -10,8 +10,9 @@ from .. import clock
 from .._support import Array
 from ..certificate import Certificate
 from ..errors import SynthesisError
-from ..families.strategy import NEARLY_ALL, NEARLY_FULL, Strategy, breakdowns, log_volume
+from ..families.strategy import NEARLY_ALL, NEARLY_FULL, OUT_OF_TIME, Strategy, breakdowns, log_volume
 from . import diagnosis
+from .ceiling import log_ceiling
 from .progress import Meter
 from .registry import STRATEGIES
 from .request import Request
@@ -22,6 +23,8 @@ _TIME_FOR_THE_FULL_RANGE = 0.4  # parts of the time left
 _TIME_FOR_THE_FLOOR = 0.4
 _PATIENCE_FOR_THE_FLOOR = 8.0  # seconds, for a family whose estimate is slow
 _WITHIN_REACH = 0.4  # an estimate this far under the floor may still be proved above it
+_FROM_PARTS = math.log(1e4)  # the most that many parts, better placed, are expected to gain over one
+_SLIGHT_ATTACK = 0.01  # fraction of the full bound
 _LONGEST_DIAGNOSIS = 30.0  # seconds
 _ROUNDING = 1e-9  # of a volume fraction
 
@@ -64,17 +67,20 @@ class Portfolio:
             each.name: each.failure if each in self.strategies else f"not tried, since {each.unsuited()}"
             for each in self.asked
         }
-        with clock.limit(_LONGEST_DIAGNOSIS):
+        with clock.overtime(), clock.limit(_LONGEST_DIAGNOSIS):
+            bound = _SLIGHT_ATTACK * self.full_bound if self.bound is None else self.bound
+            cause = diagnosis.range_in_the_way(self.plant, bound)
             may_be_the_floor = self.bound is None and not any(strategy.cut_short for strategy in self.strategies)
             if (
                 may_be_the_floor
+                and not cause
                 and self.floor is not None
                 and self.floor > -math.inf
                 and (calm := self.largest_set(0.0))
             ):
                 return diagnosis.too_small(calm, math.exp(self.floor - self.plant.domain.log_volume), unattacked=True)
-            bound = self.plant.bound(0 if self.bound is None else self.bound)
-            return diagnosis.not_found(self.plant, bound, failures, restricted=bool(self.request.chosen))
+            bound = 0 * bound if self.bound is None else bound
+            return diagnosis.not_found(self.plant, bound, failures, bool(self.request.chosen), cause)
 
     @contextlib.contextmanager
     def _turn(self, strategy: Strategy, work: str, patience: float = math.inf) -> Iterator[None]:
@@ -83,7 +89,7 @@ class Portfolio:
             with clock.limit(patience), clock.reporting(self.meter.update):
                 yield
         except clock.OutOfTime:
-            strategy.failure = "the time ran out"
+            strategy.failure = OUT_OF_TIME
             strategy.cut_short |= clock.left() < 0
         except breakdowns() as error:
             strategy.failure = f"the search broke down ({str(error).splitlines()[0]})"
@@ -100,6 +106,20 @@ class Portfolio:
         ranked = sorted(promise, key=lambda strategy: (not strategy.proves_quickly, -promise[strategy]))
         return ranked + [strategy for strategy in self.strategies if strategy not in ranked]
 
+    def _ceiling(self, strategy: Strategy, fraction: float) -> float:
+        """A log volume that it cannot exceed. A close one is worked out only for a family that must win by a ratio."""
+        if _log_ratio(strategy):
+            return log_ceiling(self.plant, strategy.bound(fraction))
+        return self.plant.domain.log_volume
+
+    def _lacks_parts(self, strategy: Strategy, fraction: float, to_beat: float) -> bool:
+        """Whether the sets that it is built from are too small to beat this log volume together."""
+        for source in self.strategies:
+            if source.name == strategy.built_from:
+                with self._turn(source, "searching"):
+                    return -math.inf < source.estimate(fraction) < to_beat - _FROM_PARTS
+        return False
+
     def largest_set(self, fraction: float, least: float = -math.inf) -> Certificate | None:
         """The largest set for this fraction of the full bound, if its log volume is above `least`."""
         best = None
@@ -107,7 +127,7 @@ class Portfolio:
         for strategy in self._ranked(fraction, least):
             needed = record + _log_ratio(strategy) + (strategy.least_gain if best else 0.0)
             to_beat = max(needed, record + _WORTH_A_PROOF) if best else needed
-            if to_beat > self.plant.domain.log_volume:
+            if to_beat > self._ceiling(strategy, fraction) or self._lacks_parts(strategy, fraction, to_beat):
                 continue
             with self._turn(strategy, "searching", strategy.patience if best else math.inf):
                 estimate = strategy.estimate(fraction, to_beat - strategy.underestimate)
@@ -155,11 +175,13 @@ class Portfolio:
         whole = self.plant.domain.log_volume
         record = -math.inf
         for strategy in self.strategies:
-            if strategy.overestimates() and record > -math.inf:
+            needed = record + _log_ratio(strategy)
+            is_doubtful = strategy.overestimates() and record > -math.inf
+            if needed > self._ceiling(strategy, 0.0) or is_doubtful or self._lacks_parts(strategy, 0.0, needed):
                 continue
-            is_hurried = not (strategy.estimates_quickly or strategy.alone)
+            # A slow family that may keep several times as much is worth the wait.
+            is_hurried = not (strategy.estimates_quickly or strategy.alone) and needed > whole - _HALF
             with self._turn(strategy, "with no attack", _PATIENCE_FOR_THE_FLOOR if is_hurried else math.inf):
-                needed = record + _log_ratio(strategy)
                 record = estimate if (estimate := strategy.estimate(0.0, needed)) > needed else record
             if self._quick and record > whole - NEARLY_ALL:
                 return whole
@@ -171,14 +193,40 @@ class Portfolio:
         for strategy in sorted(self.strategies, key=_log_ratio):
             if record >= 1:
                 break
+            if self._lacks_parts(strategy, 0.0, floor):
+                continue
             with self._turn(strategy, "raising the bound", strategy.patience if best else math.inf):
+                if record and not self._may_overtake(strategy, floor, record):
+                    continue
                 found = strategy.largest_bound(floor, record)
                 fraction = float(found.attack_bound.max() / self.full_bound.max()) if found else 0.0
                 if best is None or (fraction > record and self._is_preferred(strategy, fraction, log_volume(found))):
                     best, record = found, fraction
+                elif fraction > record:  # it lacks its ratio at its own bound, but may have it at the other's
+                    best = self._with_its_ratio(strategy, record, best)
         if record > NEARLY_FULL:
             return self.largest_set(1.0, log_volume(best) + _WORTH_A_PROOF if record >= 1 else floor) or best
         return best
+
+    def _may_overtake(self, strategy: Strategy, floor: float, fraction: float) -> bool:
+        """Whether some larger fraction leaves room for a set that keeps the floor, and its ratio over a rival's."""
+        rival = next((other for other in self._quick if other.dependable), None)
+        if not (rival and _log_ratio(strategy)):
+            return True
+        while fraction < 1:
+            fraction = min(fraction * (1 + strategy.resolution), 1.0)
+            ceiling = self._ceiling(strategy, fraction)
+            if ceiling < floor:
+                return False
+            if rival.estimate(fraction) + _log_ratio(strategy) < ceiling:
+                return True
+        return False
+
+    def _with_its_ratio(self, strategy: Strategy, fraction: float, other: Certificate) -> Certificate:
+        """Its set for this fraction if that has the required ratio over the other, and else the other."""
+        needed = log_volume(other) + _log_ratio(strategy)
+        found = strategy.prove(fraction) if strategy.estimate(fraction, needed) > needed else None
+        return found if found and log_volume(found) > needed else other
 
     def _is_preferred(self, strategy: Strategy, fraction: float, volume: float) -> bool:
         """Whether this log volume has the strategy's required ratio over what others promise at the same bound."""

@@ -30,7 +30,7 @@ _NODES = 1e9  # of the rates' graph, if every tube were enclosed to its end; few
 _TABLE_BYTES = 1.5e9
 _TABLE_ENTRY_BYTES = 8  # per state, for one tube at one hold
 
-_FIRST_EFFORT = 0.05  # a cheap result, which shows what a finer one will cost and serves if the time runs out
+FIRST_EFFORT = 0.05  # a cheap result, which shows what a finer one will cost and serves if the time runs out
 _FIRST_WORK = 4e7
 # Below some grid size a set vanishes all at once. Where tubes are cheap, an empty grid is tried again with more cells.
 _SECOND_TRY = 4  # times as many
@@ -62,11 +62,11 @@ class GridCells(Strategy):
 
     @staticmethod
     def any_set(plant: Plant, bound: Array) -> Submission | None:
-        return None if plant.at_rest and plant.domain.is_convex else propose(plant, bound, effort=_FIRST_EFFORT)
+        return None if plant.at_rest and plant.domain.is_convex else propose(plant, bound, effort=FIRST_EFFORT)
 
     def _estimate(self, fraction: float, to_beat: float) -> float:
-        self.failure = "no cell has a way to stay"
-        return log_volume(propose(self.plant, self.bound(fraction), effort=_FIRST_EFFORT))
+        self.failure = "no grid that was tried kept a cell"
+        return log_volume(propose(self.plant, self.bound(fraction), effort=FIRST_EFFORT))
 
     def _prove(self, fraction: float) -> Certificate | None:
         found = propose(self.plant, self.bound(fraction))
@@ -84,8 +84,8 @@ def propose(plant: Plant, bound: ArrayLike | None, *, effort: float = 1.0) -> Su
     if design is None:
         return None
 
-    first = min(effort, _FIRST_EFFORT)
-    side = _mean_count(design, first)
+    first = min(effort, FIRST_EFFORT)
+    side = mean_count(design, first)
     coarse, work = _on_grid(plant, radii, design, side, _FIRST_WORK)
     if coarse is None and not _needs_cells(plant):
         return None
@@ -96,7 +96,7 @@ def propose(plant: Plant, bound: ArrayLike | None, *, effort: float = 1.0) -> Su
     if effort <= first:
         return coarse
 
-    finest = _mean_count(design, effort)
+    finest = mean_count(design, effort)
     if coarse is not None:
         finest = min(finest, side * (_PLANNED_FRACTION * effort * _WORK / work) ** (1 / plant.n))
     fine, _ = _on_grid(plant, radii, design, finest, effort * _WORK)
@@ -108,7 +108,7 @@ def _needs_cells(plant: Plant) -> bool:
     return not (plant.at_rest and plant.domain.is_convex and e.smoothness(plant.field) == e.Smoothness.SMOOTH)
 
 
-def _mean_count(design: GridDesign, effort: float) -> float:
+def mean_count(design: GridDesign, effort: float) -> float:
     """The geometric mean of the number of cells along an axis, for this effort."""
     n = len(design.aspect)
     cells = _CELLS[n]
@@ -141,19 +141,28 @@ def _error(plant: Plant, bound: Array) -> Array:
     return reading_error(plant, bound, (low - margin, high + margin)) * (1 + _INSET)
 
 
-def _on_grid(
-    plant: Plant, bound: Array, design: GridDesign, mean_count: float, most_work: float
-) -> tuple[Submission | None, int]:
-    """The set, unless no cell lasts or the search is stopped, and the work that was done."""
-    counts = tuple(np.minimum(mean_count * design.aspect, LONGEST_AXIS).astype(int).tolist())
-    if mean_count < _FEWEST_CELLS or clock.should_finish():
-        return None, 0
+def grid_for(plant: Plant, bound: Array, design: GridDesign, side: float, beyond: Array | None = None) -> Array | None:
+    """Axes with about `side` cells each, which pass the plant's box by `beyond`. None if there is no such grid."""
+    if side < _FEWEST_CELLS:
+        return None
+    counts = tuple(np.minimum(side * design.aspect, LONGEST_AXIS).astype(int).tolist())
+    down, up = (0.0, 0.0) if beyond is None else beyond
     try:
         error = _error(plant, bound)
         low, high = _extent(plant, error)
-        axes = grid_axes(plant, low, high, counts, error)
+        return grid_axes(plant, low - down, high + up, counts, error)
     except (Unproved, InputError):  # the sensor's error leaves no room, or the domain is tiny for its distance from 0
+        return None
+
+
+def _on_grid(
+    plant: Plant, bound: Array, design: GridDesign, side: float, most_work: float
+) -> tuple[Submission | None, int]:
+    """The set, unless no cell lasts or the search is stopped, and the work that was done."""
+    axes = None if clock.should_finish() else grid_for(plant, bound, design, side)
+    if axes is None:
         return None, 0
+    error = axes["error"].copy()
     widened = axes.copy()
     widened["error"] += design.clearance
     allowed = safe_cells(widened, design.skirted)
@@ -161,6 +170,6 @@ def _on_grid(
     plans, work = prune(plant, axes, allowed, flow, design.inputs, design.holds, most_work)
     if plans is None or not (live := plans.hold > 0).any():
         return None, work
-    claim = Claim(plant, Cells(low, high, live.reshape(counts)), bound)
+    claim = Claim(plant, Cells(*_extent(plant, error), live.reshape(axes["count"])), bound)
     evidence = CellEvidence(design.inputs, plans.choice[live], plans.hold[live], design.substeps, error)
     return Submission(claim, evidence) if claim.region.log_volume > -np.inf else None, work

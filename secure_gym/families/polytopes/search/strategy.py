@@ -24,6 +24,7 @@ from .set_point import central_equilibrium
 from .tuning import Rated
 
 _WORTH_A_MOVE = 0.05  # fraction of a state's range between two set points
+_FEW_NONLINEAR_STATES = 6
 _NOTHING_TO_GAIN = 0.02  # in log volume
 
 
@@ -70,7 +71,7 @@ class Polytopes(Strategy):
 
     @cached_property
     def _laws(self) -> list[Laws]:
-        """For each set point. A large plant can afford only one, and a linear model is as good at any."""
+        """For each set point."""
         plant = self.plant
         given = self._setting(np.r_[plant.equilibrium, plant.trim] if self.anchor is None else self.anchor)
         if given is None:
@@ -79,14 +80,22 @@ class Polytopes(Strategy):
         if not conserved(plant).moving.any():
             self.failure = "no state ever moves"
             return []
-        settings = [given]
-        centre = central_equilibrium(plant, given.limits) if self.anchor is None else None
-        width = given.limits.high - given.limits.low
-        if centre is not None and (np.abs(centre - given.anchor)[: plant.n] > _WORTH_A_MOVE * width).any():
-            settings += filter(None, [self._setting(centre)])
-        if plant.n > FEW_STATES:
-            settings = settings[:1] if given.curved_rows else settings[-1:]
+        settings = [given] if self.anchor is not None else self._with_the_centre(given)
         return [Laws(setting, self.full_bound, self._tuned) for setting in settings]
+
+    def _with_the_centre(self, given: Setting) -> list[Setting]:
+        """Where a search takes long, the centre takes the operating point's place if the model is the same there."""
+        n = self.plant.n
+        centre = central_equilibrium(self.plant, given.limits)
+        if centre is None:
+            return [given]
+        moved = np.abs(centre - given.anchor) > _WORTH_A_MOVE * (given.widest[1] - given.widest[0])
+        central = self._setting(centre) if moved[:n].any() else None
+        if central is None:
+            return [given]
+        if n > (_FEW_NONLINEAR_STATES if given.curved_rows else FEW_STATES) and not moved[given.adjustable].any():
+            return [central]
+        return [given] if n > FEW_STATES else [given, central]
 
     @property
     def largest_fraction(self) -> float:

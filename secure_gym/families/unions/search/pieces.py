@@ -38,6 +38,7 @@ class Unions(Strategy):
     """Building the pieces is its estimate."""
 
     name = "union"
+    built_from = Polytopes.name
     estimates_quickly = False
 
     def __init__(self, *arguments: Any) -> None:
