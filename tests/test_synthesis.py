@@ -194,8 +194,16 @@ FAILURES = {
         {"attack_bound": 1, "degree": 2},
         "not found: another family serves",
     ),
-    "weak inputs": (scalar("x + (2 + sin(x)/9 + u + w)/8", discrete=True), QUICKLY, "not found: the secure inputs are too weak"),
-    "no cause": (scalar("x + (20 + sin(x)/9 + u + w)/8", discrete=True), QUICKLY, r"^(?!.*input limits).*not found: the operating"),
+    "weak inputs": (
+        scalar("x + (2 + sin(x)/9 + u + w)/8", discrete=True),
+        QUICKLY,
+        "not found: the secure inputs are too weak",
+    ),
+    "no cause": (
+        scalar("x + (20 + sin(x)/9 + u + w)/8", discrete=True),
+        QUICKLY,
+        r"^(?!.*input limits).*not found: the operating",
+    ),
     "volume": (scalar("2*x + u + w"), {"min_volume": 0.8}, r"keeps 0.8 .*even with no attack.*keeps 0.(49|5)"),
     "volume at a bound": (scalar("2*x + u + w"), {"attack_bound": 0.5, "min_volume": 0.4}, r"keeps 0.4 .*keeps 0.2"),
 }

@@ -33,7 +33,7 @@ def log_ceiling(plant: Plant, bound: Array) -> float:
     least, most = plant.input_box(bound)
     A, B = plant.jacobians()
     drift = plant.dynamics(plant.equilibrium, (least + most) / 2) - plant.discrete * plant.equilibrium
-    step = np.c_[A, B * (most - least) / 2, drift]
+    step = np.c_[A, B * (most - least) / 2, drift + plant.uncertain.middle]
     if not plant.discrete:
         step = scipy.linalg.expm(plant.dt * np.r_[step, np.zeros((plant.m + 1, step.shape[1]))])[:n]
     harm = np.where(np.isin(np.arange(plant.m), plant.vulnerable), 1.0, -1.0)

@@ -45,13 +45,12 @@ def driven_out(plant: Plant, bound: Array) -> str | None:
     boxes = np.repeat(np.c_[plant.box, plant.input_box(bound)][:, None], len(attacks), axis=1)
     boxes[:, :, plant.n + plant.vulnerable] = attacks
     least, most = Enclosure(plant.field, plant.n + plant.m)(*boxes)
-    push = plant.disturbance_box / (plant.dt if plant.discrete else 1.0)
-    is_driven = np.array([(most < push).any(axis=0), (least > -push).any(axis=0)]) & sides
+    down, up = plant.uncertain.disturbance_range / (plant.dt if plant.discrete else 1.0)
+    is_driven = np.array([(most + down < 0).any(axis=0), (least + up > 0).any(axis=0)]) & sides
     if not is_driven.any():
         return None
     return (
-        f"{_RULE}: {_named(plant, is_driven)} can be driven out of range from anywhere, "
-        "whatever the secure inputs do"
+        f"{_RULE}: {_named(plant, is_driven)} can be driven out of range from anywhere, whatever the secure inputs do"
     )
 
 

@@ -28,7 +28,7 @@ def kept_until_leaving(plant: Plant, bound: Array, open_sides: Array) -> float |
     if axes is None:
         return None
     middles = axes["low"] + axes["width"] * (np.moveaxis(np.indices(axes["count"].tolist()), 0, -1) + 0.5)
-    exits = ((middles < low) | (middles > high)).any(axis=-1)
+    exits = np.asarray(((middles < low) | (middles > high)).any(axis=-1))
     safe = safe_cells(axes, plant.safe_set.surfaces)
     flow = flow_of(plant, bound, design.substeps)
     plans, _ = prune(plant, axes, safe, flow, design.inputs, design.holds, _WORK, exits)
