@@ -53,10 +53,12 @@ nav:
       - Certificates and proofs: proofs.md
       - Families of sets: families.md
       - Robots and obstacles: robots.md
+      - Tubes: tubes.md
       - Shields: shields.md
       - Lemmas: lemmas.md
       - Lemmas for cells and unions: lemmas-cells.md
       - The gate: lemmas-gate.md
+      - Lemmas for tubes: lemmas-tubes.md
       - The paper: paper.md
   - Environments:
       - Ids and wrappers: environments.md

@@ -39,6 +39,7 @@ class Example(NamedTuple):
     rates: Callable = pendulum_rates
     is_safe: Callable = in_square
     error: float = 0.005
+    effort: float = 1.0  # the share of the episodes and states that it gets, if each costs a proof
 
 
 EXAMPLES = {
@@ -48,6 +49,7 @@ EXAMPLES = {
     "ellipsoid": Example(lambda **keys: synthesize(pendulum(**keys), BOUND, prover="matrix")),
     "braking": Example(lambda **keys: synthesize(pendulum(**keys), BOUND, family="braking")),
     "polytope": Example(lambda **keys: synthesize(pendulum(**keys), BOUND, family="polytope")),
+    "tubes": Example(lambda **keys: synthesize(pendulum(**keys), BOUND, family="tubes"), effort=0.1),
     "cells": Example(example_cells, car_rates, in_room, 0.03),
     "union": Example(example_union, point_rates, in_room, 0.03),
 }
@@ -61,7 +63,8 @@ def certificate_of(name, **changes):
 
 def hostile(name, shield, certificate, plant=None, **options):
     example = EXAMPLES[name]
-    return run(shield, plant or certificate.plant, example.rates, example.is_safe, starts(certificate, 240), **options)
+    edge = starts(certificate, int(240 * example.effort))
+    return run(shield, plant or certificate.plant, example.rates, example.is_safe, edge, **options)
 
 
 def test_every_family_has_an_example():
@@ -107,12 +110,13 @@ def test_the_switching_shield_holds_against_a_full_range_attack(name):
     certificate = certificate_of(name)
     example = EXAMPLES[name]
     plant = certificate.plant
-    shield = SwitchingShield(certificate).for_lanes(100)
-    x = np.r_[starts(certificate, 80)[:50], starts(certificate, 200, on_edge=False)][:100]
+    count = int(100 * example.effort)
+    shield = SwitchingShield(certificate).for_lanes(count)
+    x = np.r_[starts(certificate, count)[: count // 2], starts(certificate, 2 * count, on_edge=False)][:count]
     random = np.random.default_rng(0)
     opened = False
     for step in range(60):
-        command = np.where(random.random((100, plant.m)) < 0.5, plant.low, plant.high) if step % 20 == 0 else command  # noqa: F821
+        command = np.where(random.random((count, plant.m)) < 0.5, plant.low, plant.high) if step % 20 == 0 else command  # noqa: F821
         u = shield.filter(x, command).input
         opened |= (np.abs(u - plant.trim)[:, plant.vulnerable] > 1.01 * certificate.attack_bound).any()
         for _ in range(8):
@@ -144,7 +148,7 @@ def test_starts_lie_in_the_set_and_the_volume_matches_a_count(name):
     plant = certificate.plant
     envs = gym.make_vec("SecurePlant-v0", 500, plant=plant, shield="certified", certificate=certificate)
     assert certificate.barrier(envs.reset(seed=0)[1]["state"]).max() <= 0
-    points = np.random.default_rng(0).uniform(*plant.box, (40_000, plant.n))
+    points = np.random.default_rng(0).uniform(*plant.box, (int(40_000 * EXAMPLES[name].effort), plant.n))
     inside = certificate.barrier(points) <= 0
     safe = EXAMPLES[name].is_safe(points)
     assert not (inside & ~safe).any()
@@ -242,5 +246,6 @@ def test_a_mutated_file_is_refused_or_still_true(name, tmp_path):
         def is_safe(x, plant=plant):
             return plant.safe_set.level(x) <= 0
 
-        assert not run(shield, plant, plant.dynamics, is_safe, starts(shield.certificate, 60), steps=25).unsafe.any()
+        edge = starts(shield.certificate, int(60 * EXAMPLES[name].effort))
+        assert not run(shield, plant, plant.dynamics, is_safe, edge, steps=25).unsafe.any()
     assert 5 < refused < 30
