@@ -9,14 +9,21 @@ import pytest
 import truth
 from examples_cells import limits, plant_of, run, runge_kutta, starts
 
-from secure_gym import Certificate, CertificateError, InputError, SynthesisError, load_certificate, load_plant, synthesize
-from secure_gym._compile.jit import lean_kernel
+from secure_gym import (
+    Certificate,
+    CertificateError,
+    InputError,
+    SynthesisError,
+    load_certificate,
+    load_plant,
+    synthesize,
+)
 from secure_gym.algebra import expr as e
 from secure_gym.algebra.parser import parse
 from secure_gym.algebra.tape import Tape
 from secure_gym.families.tubes.check import linearisation
+from secure_gym.families.tubes.check.coordinates import Role
 from secure_gym.families.tubes.check.lattice import MOST_STARTS, Lattice
-from secure_gym.families.tubes.check.model import Role
 from secure_gym.shields import CertifiedShield, Shield, certificate_for
 
 PUSHED = {"u": limits(-8, 8), "a": limits(-2, 2, True)}
@@ -51,7 +58,9 @@ CASES = {
         ),
         1.0,
         lambda x, u: np.c_[x[:, 2:], np.c_[u[:, 0] + u[:, 1], u[:, 2]] - x[:, 2:] * np.hypot(*x[:, 2:].T)[:, None]],
-        lambda x: (np.abs(x[:, :2]) <= 2).all(axis=1) & (np.hypot(x[:, 0] - 1, x[:, 1]) >= 0.5) & (np.hypot(*x[:, 2:].T) <= 2),
+        lambda x: (
+            (np.abs(x[:, :2]) <= 2).all(axis=1) & (np.hypot(x[:, 0] - 1, x[:, 1]) >= 0.5) & (np.hypot(*x[:, 2:].T) <= 2)
+        ),
     ),
     "car that stops": (
         lambda: plant_of(
@@ -61,7 +70,11 @@ CASES = {
         ),
         0.5,
         lambda x, u: np.c_[
-            x[:, 4] * np.cos(x[:, 2]), x[:, 4] * np.sin(x[:, 2]), 2 * x[:, 4] * np.tan(x[:, 3]), u[:, 1] + u[:, 2], u[:, 0]
+            x[:, 4] * np.cos(x[:, 2]),
+            x[:, 4] * np.sin(x[:, 2]),
+            2 * x[:, 4] * np.tan(x[:, 3]),
+            u[:, 1] + u[:, 2],
+            u[:, 0],
         ],
         lambda x: (np.abs(np.hypot(x[:, 0], x[:, 1]) - 3) <= 1) & (np.abs(x[:, 3]) <= 0.4) & (np.abs(x[:, 4] - 1) <= 2),
     ),
@@ -125,7 +138,9 @@ def escapes(certificate, rates, x, bound, parts=4):
     plans = []
     nothing = np.full((len(x), len(plant.secure)), np.nan)
     exact = np.zeros(plant.n)
-    prover.attempt(own.scaled(x), exact, nothing, prover.problem.model.adversary, lambda *found: plans.append(found[2].copy()))
+    prover.attempt(
+        own.scaled(x), exact, nothing, prover.problem.model.adversary, lambda *found: plans.append(found[2].copy())
+    )
     worst = -np.inf
     for plan in plans:
         centres, radii, inputs = np.split(plan, [plant.n, 2 * plant.n], axis=1)
@@ -167,7 +182,7 @@ def test_a_car_stops_and_one_whose_speed_is_attacked_gets_no_tubes():
     ("change", "reason"),
     [
         (lambda design: {"reach": 0.9 * design.reach}, "further than is stated"),
-        (lambda design: {"error": 0.9 * design.error}, "less error"),
+        (lambda design: {"within": np.inf * np.array([[-1, -1], [1, 1]])}, "bounded box"),
         (lambda design: {"gain": -design.gain}, "outgrows"),
         (lambda design: {"ellipsoids": -design.ellipsoids}, "positive definite"),
         (lambda design: {"roles": np.full(2, Role.ANYWHERE)}, "rest anywhere"),
@@ -190,7 +205,9 @@ def test_a_step_has_a_cap_and_a_plant_with_no_secure_input_is_proved_once(monkey
         state = certificate.plant.equilibrium
         shield.filter(state, certificate.plant.trim)
         prover, calls = certificate.region.prover, []
-        monkeypatch.setattr(prover, "_prove", lambda *given, own=prover._prove, calls=calls: calls.append(1) or own(*given))
+        monkeypatch.setattr(
+            prover, "_prove", lambda *given, own=prover._prove, calls=calls: calls.append(1) or own(*given)
+        )
         assert shield.filter(state, certificate.plant.high).status in ("passed", "modified")
         assert min(most, 1) <= len(calls) <= most
     assert "step cost" in certificate.describe()
@@ -206,7 +223,9 @@ def test_a_users_backup_defines_the_set_and_travels_in_a_pickle_but_not_in_a_fil
     assert certificate.family == "tubes"
     assert certificate.volume_fraction > 0.5
     edge = starts(certificate, 10)
-    shielded = run(CertifiedShield(pickle.loads(pickle.dumps(certificate))), certificate.plant, rates, is_safe, edge, 40)
+    shielded = run(
+        CertifiedShield(pickle.loads(pickle.dumps(certificate))), certificate.plant, rates, is_safe, edge, 40
+    )
     assert shielded.guaranteed
     assert not shielded.unsafe.any()
 
@@ -231,7 +250,14 @@ def test_a_backup_that_is_of_no_use_says_so():
 
 @pytest.mark.parametrize(
     "text",
-    ["x*y - y^2", "sin(3*x)*cos(x - y)", "tan(x)/(2 + y)", "1/(x*y - 3)", "sqrt(2*x + y + 5)", "abs(x)*exp(y) + hypot(x, y)"],
+    [
+        "x*y - y^2",
+        "sin(3*x)*cos(x - y)",
+        "tan(x)/(2 + y)",
+        "1/(x*y - 3)",
+        "sqrt(2*x + y + 5)",
+        "abs(x)*exp(y) + hypot(x, y)",
+    ],
 )
 def test_the_linear_model_holds_all_over_its_box(text):
     term = parse(text, dict(zip("xy", e.variables(2))))
@@ -242,18 +268,13 @@ def test_the_linear_model_holds_all_over_its_box(text):
         box, nodes, slopes = np.zeros((4, 2)), np.zeros((len(program.code), 3)), np.zeros((len(program.code), 3))
         for i, middle in enumerate(random.uniform(-1, 1, 2)):
             linearisation.set_side.py_func(box, i, middle - width, middle + width)
-        linearise(program, box, nodes, slopes, linearisation.piece_scratch(program.pieces))
+        linearisation.linearise(program, box, nodes, slopes, linearisation.piece_scratch(program.pieces))
         offsets = width * np.clip(random.uniform(-1.5, 1.5, (500, 2)), -1, 1)
         own = slopes[program.roots]
         errors = Tape(roots, 2)(box[linearisation.MIDDLE] + offsets) - nodes[program.roots, 0] - offsets @ own[:, :2].T
         allowed = nodes[program.roots, linearisation.REMAINDER] + np.abs(own[:, 2])
         assert (np.abs(errors) <= allowed + 1e-15).all()
         assert (allowed <= 100 * width**2 + 2 * width * ("abs" in text)).all()
-
-
-@lean_kernel
-def linearise(program, box, nodes, slopes, scratch):
-    linearisation.linearise(program, box, nodes, slopes, scratch)
 
 
 @pytest.mark.parametrize("count", [1, 3, 12, 24])

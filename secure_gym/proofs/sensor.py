@@ -78,7 +78,7 @@ def reading_error(plant: Plant, bound: Array, hull: Box) -> Array:
     pushes: list[Array] = []
     worst = first = plant.measurement_error + lift_rounding(plant)
     for _ in range(plant.delay):
-        pushes.insert(0, _prediction_error(plant, bound, hull, worst) + lift_rounding(plant))
+        pushes.insert(0, prediction_error(plant, bound, hull, worst) + lift_rounding(plant))
         carried = sum(power.size @ push for power, push in zip(powers, pushes))
         powers.append(powers[-1] @ flow)
         worst = np.maximum(worst, (powers[-1].size @ first + carried) * UP)
@@ -87,8 +87,11 @@ def reading_error(plant: Plant, bound: Array, hull: Box) -> Array:
     return worst
 
 
-def _prediction_error(plant: Plant, bound: Array, hull: Box, error: Array) -> Array:
-    """What one step adds to the error of an estimate that is within `error` of the truth (Lemma 14)."""
+def prediction_error(plant: Plant, bound: Array, hull: Box, error: Array, of_the_error_alone: bool = False) -> Array:
+    """What one step adds to the error of an estimate that is within `error` of the truth (Lemma 14).
+
+    `of_the_error_alone` leaves out the attack and the state's travel within the step, for a caller that bounds them.
+    """
     n = plant.n
     model = predictor(plant)
     field = plant.transition or plant.field
@@ -106,7 +109,7 @@ def _prediction_error(plant: Plant, bound: Array, hull: Box, error: Array) -> Ar
     speed = np.abs(forms[:, [LO, HI]]).max(axis=1)
     if plant.uncertain.names:
         speed = np.maximum(speed, np.abs(plant.enclose(lo[:n], hi[:n], low, high)).max(axis=0))
-    travel = 0 * speed if plant.discrete else plant.dt * (speed + plant.disturbance_box) * UP
+    travel = 0 * speed if plant.discrete or of_the_error_alone else plant.dt * (speed + plant.disturbance_box) * UP
     lo[plant.periodic] -= travel[plant.periodic] * UP
     hi[plant.periodic] += travel[plant.periodic] * UP
 
@@ -118,7 +121,7 @@ def _prediction_error(plant: Plant, bound: Array, hull: Box, error: Array) -> Ar
     for i, f in enumerate(nominal):
         if f.degree > 1:
             change[i] = np.fmin(change[i], _largest_change(remainder[i], (lo, hi), error + travel))
-    push = _unforeseen(plant, middle, lo, hi) + plant.disturbance_box + change
+    push = (0.0 if of_the_error_alone else _unforeseen(plant, middle, lo, hi)) + plant.disturbance_box + change
     rounding = model.integral.radius @ speed + model.integral.size @ (forms[:, DRIFT] + 2 * (n + 2) * EPS * speed)
     return (model.gain @ push + rounding + 8 * EPS * np.maximum(-lo, hi)[:n]) * UP
 

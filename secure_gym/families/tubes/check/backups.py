@@ -14,7 +14,8 @@ from ....algebra import expr as e
 from ....algebra.tape import Tape
 from ....errors import InputError
 from ....model.plant import Plant
-from .model import TURN, Coordinates
+from .coordinates import Coordinates
+from .model import TURN
 from .plans import Problem
 
 RISE = 4.0  # steps in which a tube nears its width

@@ -13,8 +13,9 @@ from ....errors import InputError
 from ....model.plant import Plant
 from ....proofs.arrays import from_json
 from ....proofs.claim import Table, Unproved
+from .coordinates import Coordinates, Role
 from .limits import build_limits
-from .model import Coordinates, Role, adversary_box, build_model
+from .model import adversary_box, build_model
 from .plans import Problem
 from .rest import RestingSets
 from .sets import MOST_GENERATORS, MOST_TRACKED
@@ -29,7 +30,7 @@ class Design(Immutable):
 
     Attributes:
         bound: The attack that its tubes allow for.
-        error: The error of a reading that they allow for, while the state stays `within` a box.
+        within: A box that they stay in. It may be unbounded.
         roles: The `Role` of each state.
         unit: A power of two for each state.
         point: The states at rest.
@@ -38,11 +39,11 @@ class Design(Immutable):
         generators: With `ellipsoids` and `reach`, the `RestingSets`.
         metric: It weighs the sums of ellipsoids along a tube.
         shared: The most terms whose remainders get generators of their own.
+        directions: The most directions of a late reading's error that do.
         horizon: The most steps in a plan.
     """
 
     bound: Array
-    error: Array
     within: Array
     roles: Array
     unit: Array
@@ -55,10 +56,11 @@ class Design(Immutable):
     ellipsoids: Array
     reach: Array
     shared: int
+    directions: int
     horizon: int
 
     def __post_init__(self) -> None:
-        for field in fields(self)[:-2]:
+        for field in fields(self)[:-3]:
             setattr(
                 self, field.name, frozen(getattr(self, field.name), np.int64 if field.name == "roles" else np.float64)
             )
@@ -84,6 +86,7 @@ class Design(Immutable):
         unit = array("unit", n)
         reach = array("reach", -1, n)
         shared = int(array("shared", dtype=np.uint8))
+        directions = int(array("directions", dtype=np.uint8))
         horizon = whole(table["horizon"], "horizon")
         if not (
             np.isin(roles, list(Role)).all() and 0 < len(reach) <= MOST_RESTING_SETS and horizon <= LONGEST_HORIZON
@@ -100,7 +103,6 @@ class Design(Immutable):
             raise InputError(f"tubes: expected at most {MOST_TRACKED} coupled states and {MOST_GENERATORS} generators")
         return cls(
             bound=plant.bound(array("bound", len(plant.vulnerable))),
-            error=np.abs(array("error", n)),
             within=np.where(array("bounded", 2, n, dtype=np.bool_), array("within", 2, n), [[-np.inf], [np.inf]]),
             roles=roles,
             unit=unit,
@@ -108,16 +110,17 @@ class Design(Immutable):
             inputs=array("inputs", m),
             gain=array("gain", m, tracked),
             metric=array("metric", tracked, tracked),
-            generators=generators.reshape(len(reach), tracked, -1, block_width(plant, tracked, shared)),
+            generators=generators.reshape(len(reach), tracked, -1, block_width(plant, tracked, shared + directions)),
             ellipsoids=array("ellipsoids", len(reach), tracked, tracked),
             reach=reach,
             shared=shared,
+            directions=directions,
             horizon=horizon,
         )
 
     def problem(self, plant: Plant) -> tuple[Coordinates, Problem]:
         coordinates = Coordinates(plant, self.roles, self.unit)
-        model = build_model(coordinates, self.bound, self.error, self.gain, self.metric, self.shared)
+        model = build_model(coordinates, self.bound, self.within, self.gain, self.metric, self.shared, self.directions)
         limits = build_limits(coordinates, self.within)
         return coordinates, Problem(model, limits, self.resting_sets(coordinates), self.horizon)
 
@@ -145,9 +148,9 @@ class Design(Immutable):
         )
 
 
-def block_width(plant: Plant, tracked: int, shared: int) -> int:
-    """The generators of one step."""
-    return tracked + shared + adversary_box(plant, plant.bound(0)).shape[1]
+def block_width(plant: Plant, tracked: int, further: int) -> int:
+    """The generators of one step. The `further` ones are for shared terms and for a late reading."""
+    return tracked + further + adversary_box(plant, plant.bound(0)).shape[1]
 
 
 def resting_ranges(coordinates: Coordinates, within: Array) -> Array:

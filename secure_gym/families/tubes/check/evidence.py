@@ -1,4 +1,4 @@
-"""The offline half of a tube's proof: its resting sets, and the sensor that it allows for (Lemmas 35 to 37)."""
+"""The offline half of a tube's proof: its resting sets (Lemmas 35 to 37)."""
 
 from __future__ import annotations
 
@@ -11,26 +11,13 @@ from ...._frozen import Immutable
 from ...._support import Array
 from ....model.plant import Plant
 from ....proofs.claim import BetweenSteps, Box, Claim, Evidence, Proof, Table, Unproved
-from ....proofs.sensor import lift_rounding, reading_error
+from ....proofs.sensor import nominal_attack
 from ..accept import TubeFilter
-from .model import Role
+from .coordinates import Role
+from .model import hull_of
 from .region import TubeRegion
 from .resting import at_rest, proved_reach
 from .shape import TubeShape
-
-
-def hull_of(plant: Plant, within: Array) -> Box:
-    """An angle that is not kept within a turn may have any value."""
-    is_free = np.isin(np.arange(plant.n), plant.periodic) & ~(np.abs(within) < np.pi).all(axis=0)
-    return np.where(is_free, -np.pi, within[0]), np.where(is_free, np.pi, within[1])
-
-
-def error_within(plant: Plant, bound: Array, within: Array) -> Array:
-    """Of what the gate shows the filter, while the state stays in this box (Lemmas 14, 30)."""
-    hull = hull_of(plant, within)
-    if plant.delay and not np.isfinite(hull).all():
-        raise Unproved("a late reading can be rolled forward only within a bounded box")
-    return reading_error(plant, bound, hull) + lift_rounding(plant)
 
 
 @dataclass(eq=False)
@@ -62,9 +49,9 @@ class TubeEvidence(Immutable, Evidence):
             raise Unproved("a tube's proof is for held inputs")
         if not (claim.bound <= design.bound).all():
             raise Unproved("the tubes allow for a smaller attack than is claimed")
+        if plant.delay and (nominal_attack(plant, claim.bound) != nominal_attack(plant, design.bound)).any():
+            raise Unproved("with a delay, the attack's range must have the middle that the tubes were made for")
         with np.errstate(all="ignore"):  # an overflow gives inf or NaN, which fails a check
-            if not (error_within(plant, claim.bound, design.within) <= design.error).all():
-                raise Unproved("the tubes allow for less error than the sensor has")
             coordinates, problem = design.problem(plant)
             resting = at_rest(coordinates, problem, design.within)
             for s, claimed in enumerate(design.reach):

@@ -9,8 +9,9 @@ from ...._support import Array
 from ....algebra.enclosure import Enclosure
 from ....algebra.interval import EPS
 from ....model.defaults.extent import linear_walls
+from .coordinates import Coordinates
 from .linearisation import HIGH, LOW, MIDDLE, Pieces, PieceScratch, enclose_piece, piece_model, piece_scratch, pieces
-from .model import MOST_RADIANS, Coordinates
+from .model import MOST_RADIANS
 from .sets import ROUNDING, Section, absolute_inner, support
 
 _INWARD = 1e-12  # relative. Walls move in by this much, so that intervals can show the limits to hold between them

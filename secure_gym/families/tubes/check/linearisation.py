@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._compile.jit import helper, inlined
+from ...._compile.jit import helper, inlined, lean_kernel
 from ...._support import Array
 from ....algebra import expr as e
 from ....algebra.enclosure import HI, MID, REST, SLOPES, Enclosure, enclose
@@ -193,7 +193,7 @@ def _root(middle: float, width: float) -> tuple[float, float, float]:
     return value - bend, 0.5 / value, bend + 4 * EPS * value
 
 
-@helper
+@lean_kernel
 def linearise(own: Program, box: Array, nodes: Array, slopes: Array, scratch: PieceScratch) -> None:
     """On the box, each node is within REMAINDER of VALUE + slopes @ (z - middle). `slopes` must begin as zeros."""
     for d in range(len(own.code)):

@@ -1,9 +1,7 @@
-"""A plant as its tubes see it: which states are tracked, in what units, and what the adversary can do (Lemma 33)."""
+"""A plant as its tubes see it: its rates, its sensor, and what the adversary can do (Lemma 33)."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +9,14 @@ import numpy as np
 from ...._support import Array
 from ....algebra import expr as e
 from ....algebra.enclosure import Enclosure
-from ....algebra.expr import Expr
 from ....algebra.interval import EPS
 from ....model.plant import Plant
 from ....proofs.balls import UP
-from ....proofs.claim import Unproved
+from ....proofs.claim import Box, Unproved
 from ....proofs.remainder import curved_variables
+from ....proofs.sensor import lift_rounding, reading_error
+from .coordinates import Coordinates
+from .delay import LateReading, late_reading
 from .linearisation import Program, program
 
 MOST_RADIANS = 1000.0  # of an angle that is not wrapped along a tube
@@ -30,16 +30,6 @@ _LINEAR_LEEWAY = 0.5  # a state that enters linearly adds nothing to the remaind
 UNIT, NOISE, DRIFT, ERROR, TURN, WIDEST, LEEWAY = range(7)
 
 
-class Role(IntEnum):
-    """What a state does once the plant has come to rest. The first three are held there by the feedback."""
-
-    AT_SET_POINT = 0
-    ANYWHERE = 1  # the dynamics do not use it, so the plant can rest at any value: a position
-    SPEED = 2  # it dies out geometrically
-    COASTS = 3  # it moves only in proportion to the speeds, if at all
-    WANDERS = 4  # it may take any value
-
-
 class Model(NamedTuple):
     """The rates of the tracked states. Their variables are all states, the secure inputs, and the adversary's.
 
@@ -49,6 +39,7 @@ class Model(NamedTuple):
 
     rates: Program
     states: Array
+    late: LateReading
     gain: Array
     metric: Array
     input_range: Array
@@ -59,52 +50,24 @@ class Model(NamedTuple):
     discrete: bool
 
 
-def passive_states(plant: Plant) -> Array:
-    """A mask of the states that neither feel nor affect any other, such as an obstacle's. They need no matrices."""
-    used = 0
-    for rate in plant.uncertain.field:
-        used |= rate.uses
-    steered = sum(1 << int(i) for i in np.r_[: plant.n, plant.n + plant.secure])
-    return np.array([not (used >> i & 1 or rate.uses & steered) for i, rate in enumerate(plant.uncertain.field)])
-
-
 def adversary_box(plant: Plant, bound: Array) -> Array:
     """The low and the high of each variable that the adversary sets: attacked inputs, then parameters (Lemma 38)."""
     return np.ascontiguousarray(np.c_[np.array(plant.input_box(bound))[:, plant.vulnerable], plant.uncertain.box])
 
 
-class Coordinates:
-    """The states in a tube's order, each over a power of two: first the `held`, then the rest of the `tracked`."""
-
-    def __init__(self, plant: Plant, roles: Array, unit: Array) -> None:
-        passive = passive_states(plant)
-        held = roles < Role.COASTS
-        if not (np.frexp(unit)[0] == 0.5).all() or (held & passive).any() or passive.all():
-            raise Unproved("a tube needs units that are powers of two, and feedback only on states that it can move")
-        self.plant = plant
-        self.order = np.argsort(np.where(held, 0, 1 + passive), kind="stable")
-        self.held = int(held.sum())
-        self.tracked = int((~passive).sum())
-        self.unit = unit[self.order]
-        self.roles = roles[self.order]
-        self.is_angle = np.isin(self.order, plant.periodic)
-
-    def scaled(self, states: Array) -> Array:
-        return np.ascontiguousarray(states[..., self.order] / self.unit)
-
-    def physical(self, states: Array) -> Array:
-        return (states * self.unit)[..., np.argsort(self.order)]
-
-    def renumbered(self, roots: Sequence[Expr]) -> list[Expr]:
-        """The plant's expressions in the variables of a `Model`, which keep the plant's units."""
-        plant = self.plant
-        variables = e.variables(plant.n + plant.m)
-        old = np.r_[self.order, plant.n + plant.secure, plant.n + plant.vulnerable]
-        return e.substitute(roots, {variables[i]: new for i, new in zip(old, variables)})
+def hull_of(plant: Plant, within: Array) -> Box:
+    """The box of Lemma 14, for tubes that stay `within` a box. An angle that may leave one turn has any value."""
+    is_free = np.isin(np.arange(plant.n), plant.periodic) & ~(np.abs(within) < np.pi).all(axis=0)
+    hull = np.where(is_free, -np.pi, within[0]), np.where(is_free, np.pi, within[1])
+    if plant.delay and not np.isfinite(hull).all():
+        raise Unproved("a late reading can be rolled forward only within a bounded box")
+    return hull
 
 
-def build_model(coordinates: Coordinates, bound: Array, error: Array, gain: Array, metric: Array, shared: int) -> Model:
-    """For readings within `error` of the truth. That is in the plant's units, and `gain` and `metric` are scaled."""
+def build_model(
+    coordinates: Coordinates, bound: Array, within: Array, gain: Array, metric: Array, shared: int, directions: int
+) -> Model:
+    """`gain` and `metric` are scaled. The tubes have generators for so many `shared` terms and `directions`."""
     plant, unit, tracked = coordinates.plant, coordinates.unit, coordinates.tracked
     adversary = adversary_box(plant, bound)
     rates = coordinates.renumbered([plant.uncertain.field[i] for i in coordinates.order])
@@ -118,7 +81,11 @@ def build_model(coordinates: Coordinates, bound: Array, error: Array, gain: Arra
         low, high = np.array(Enclosure(rates[tracked:], count)(*box)) * plant.dt / unit[tracked:]
         states[DRIFT, tracked:] = (low + high) / 2
         states[NOISE, tracked:] += (high - low) / 2 * UP + 4 * EPS * np.maximum(-low, high)
-    states[ERROR] = coordinates.scaled(error) + coordinates.is_angle * _WRAP_ROUNDING / unit
+    hull = hull_of(plant, within)
+    wrapping = coordinates.is_angle * _WRAP_ROUNDING / unit
+    states[ERROR] = coordinates.scaled(reading_error(plant, bound, hull) + lift_rounding(plant)) + wrapping
+    late = late_reading(coordinates, bound, hull, directions)
+    late.least[:] += wrapping[:tracked]
     states[TURN] = coordinates.is_angle * 2 * np.pi / unit
     fed_back = np.r_[gain.any(axis=0), np.zeros(plant.n - tracked, bool)]
     states[WIDEST] = np.where(coordinates.is_angle & fed_back, 3 / unit, np.inf)  # so that no difference wraps
@@ -129,6 +96,7 @@ def build_model(coordinates: Coordinates, bound: Array, error: Array, gain: Arra
     return Model(
         own,
         states,
+        late,
         gain.copy(),
         metric.copy(),
         input_range,
@@ -153,5 +121,6 @@ def resting_model(model: Model, coordinates: Coordinates, ranges: Array) -> Mode
     return model._replace(
         rates=program([*rates, *[e.ZERO] * (coordinates.tracked - held)], model.shared),
         states=states,
+        late=model.late._replace(least=model.late.least + _RESTING_ROUNDING),
         adversary=np.ascontiguousarray(np.c_[model.adversary, ranges[:, used]]),
     )

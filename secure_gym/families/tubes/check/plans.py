@@ -84,6 +84,7 @@ def _from_box(section: Section, centre: Array, radius: Array, width: int) -> Non
     _copy(centre, section.centre)
     _copy(radius, section.radius)
     section.feedback[:] = 0.0
+    section.error[:] = 0.0
     section.ellipsoid[:] = 0.0
     section.generators[:] = 0.0
     for i in range(len(section.generators)):

@@ -11,9 +11,10 @@ from ...._support import Array
 from ....model.plant import Plant
 from ....proofs.sensor import lift_rounding
 from .backups import Controller
+from .coordinates import Coordinates
 from .design import Design
 from .lattice import Lattice
-from .model import ERROR, TURN, Coordinates
+from .model import ERROR, TURN
 from .plans import LOST, Backup, Workspace, prove, workspace
 from .sets import ROUNDING
 

@@ -13,7 +13,7 @@ from ...._support import Array
 from ....model.draws import last_inside
 from ....model.geometry import directions, even_points
 from ....model.plant import Plant
-from .model import Role
+from .coordinates import Role
 from .prover import Prover
 
 _SHUFFLES = (1.0, *(16.0**k + 1 for k in range(1, 8)))  # each, modulo 1, brings up other digits of a uniform number

@@ -10,9 +10,10 @@ from ...._support import Array
 from ....algebra.interval import EPS
 from ....proofs.balls import Ball
 from ....proofs.claim import Unproved
+from .coordinates import Coordinates, Role
 from .design import resting_ranges
 from .linearisation import HIGH, LOW
-from .model import ERROR, MOST_REACH, TURN, WIDEST, Coordinates, Role, resting_model
+from .model import ERROR, MOST_REACH, TURN, WIDEST, resting_model
 from .plans import Problem, workspace
 from .rest import lies_in
 from .sets import Section, set_radius
@@ -44,7 +45,7 @@ def resting_tube(resting: Problem, s: int) -> Iterator[tuple[Section, Array]]:
     now.generators[:] = rest.generators[s].reshape(now.generators.shape)
     now.ellipsoid[:] = rest.ellipsoids[s]
     set_radius(now)
-    set_feedback(model, now, work.step)
+    set_feedback(model, now, 0, work.step)
     for step in count():
         clock.check()
         nominal = rest.inputs + model.gain @ (now.centre - rest.point)[: len(model.metric)]

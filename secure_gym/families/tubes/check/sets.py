@@ -21,12 +21,14 @@ class Section(NamedTuple):
     """The tracked states are in centre + generators @ [-1, 1]ᵏ + {e : (c·e)² <= cᵀ ellipsoid c for all c}.
 
     They come first. The others have only a `radius`, which bounds every state's distance from the centre. `feedback`
-    bounds that of gain @ state, for each secure input.
+    bounds gain @ (reading - centre), for each secure input. A reading is wrong by up to `error`, and by the directions
+    of a late one if the tube is old enough to know them.
     """
 
     centre: Array
     radius: Array
     feedback: Array
+    error: Array
     generators: Array
     ellipsoid: Array
 
@@ -41,7 +43,14 @@ class FoldScratch(NamedTuple):
 
 
 def empty_section(n: int, m: int, tracked: int, generators: int) -> Section:
-    return Section(np.zeros(n), np.zeros(n), np.zeros(m), np.zeros((tracked, generators)), np.zeros((tracked, tracked)))
+    return Section(
+        np.zeros(n),
+        np.zeros(n),
+        np.zeros(m),
+        np.zeros(tracked),
+        np.zeros((tracked, generators)),
+        np.zeros((tracked, tracked)),
+    )
 
 
 def fold_scratch(tracked: int, columns: int) -> FoldScratch:

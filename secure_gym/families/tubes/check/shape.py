@@ -17,8 +17,8 @@ from ....model.sets import StateSet
 from ....proofs.arrays import from_json
 from ....proofs.claim import Shape, Table
 from .backups import Controller, LinearBackup, UsersBackup
+from .coordinates import Coordinates
 from .design import Design
-from .model import Coordinates
 from .prover import Prover
 from .region import TubeRegion
 

@@ -54,6 +54,7 @@ _SPARE_CHANGE = 0.5
 
 # The rows of `Scratch.vectors`, with a column per state.
 _RATE, _UNKNOWN, _PUSH, _SPEED, _NEXT_PUSH, _NEXT_SPEED, _UNEVENNESS, BULGE, _TRAVEL, _GROWTH, _SPARE = range(11)
+_CURVED, _SURPRISE = range(11, 13)
 _A, _CLOSED, _HOLD, _FLOW, _PRODUCT = range(5)  # the layers of `Scratch.squares`
 
 
@@ -70,6 +71,7 @@ class Scratch(NamedTuple):
     G: Array
     rounded: Array
     last_input: Array
+    surprises: Array
     steered_generators: Array
     steered_ellipsoid: Array
     oldest: FoldScratch
@@ -80,20 +82,22 @@ def step_scratch(model: Model, generators: int) -> Scratch:
     n = model.states.shape[1]
     variables = n + m + model.adversary.shape[1]
     nodes = len(model.rates.code)
+    columns = model.sources + model.shared + len(model.late.directions)
     return Scratch(
         box=np.zeros((4, variables)),
         nodes=np.zeros((nodes, 3)),
         slopes=np.zeros((nodes, variables + model.shared)),
         pieces=piece_scratch(model.rates.pieces),
-        vectors=np.zeros((_SPARE + 1, n)),
+        vectors=np.zeros((_SURPRISE + 1, n)),
         squares=np.zeros((_PRODUCT + 1, tracked, tracked)),
         B=np.zeros((tracked, m)),
-        G=np.zeros((model.sources + model.shared, tracked)),
+        G=np.zeros((columns, tracked)),
         rounded=np.zeros(m),
         last_input=np.zeros(m),
+        surprises=np.zeros((model.late.steps, tracked)),
         steered_generators=np.zeros((m, generators)),
         steered_ellipsoid=np.zeros((m, tracked)),
-        oldest=fold_scratch(tracked, tracked + model.sources + model.shared),
+        oldest=fold_scratch(tracked, tracked + columns),
     )
 
 
@@ -107,8 +111,18 @@ def forget(scratch: Scratch) -> None:
 
 
 @lean_kernel
-def set_feedback(model: Model, section: Section, scratch: Scratch) -> None:
-    """Bound gain @ (reading - centre), with its rounding, once the radius is set."""
+def set_feedback(model: Model, section: Section, steps: int, scratch: Scratch) -> None:
+    """Set the `error` and the `feedback` of the cross-section after this many steps, once its radius is set."""
+    late = model.late
+    is_known = 0 < late.steps <= steps
+    surprise = scratch.vectors[_SURPRISE]
+    for i in range(len(section.error)):
+        section.error[i] = model.states[ERROR, i]
+        surprise[i] = 0.0
+        for k in range(late.steps):
+            surprise[i] = max(surprise[i], scratch.surprises[k, i])
+    for i in range(len(section.error) if is_known else 0):
+        section.error[i] = late.least[i] + inner(late.carried[i], surprise) * (1 + ROUNDING)
     if not len(model.gain):
         return
     multiply(model.gain, section.generators, scratch.steered_generators)
@@ -116,7 +130,10 @@ def set_feedback(model: Model, section: Section, scratch: Scratch) -> None:
     for j, row in enumerate(model.gain):
         square = inner(scratch.steered_ellipsoid[j], row)
         own = finish_support(square, absolute_sum(scratch.steered_generators[j]), absolute_inner(row, section.radius))
-        section.feedback[j] = (own + absolute_inner(row, model.states[ERROR])) * (1 + ROUNDING)
+        own += absolute_inner(row, section.error) + ROUNDING * absolute_inner(row, model.states[ERROR])
+        for k in range(len(late.directions) if is_known else 0):
+            own += abs(inner(row, late.directions[k]))
+        section.feedback[j] = own * (1 + ROUNDING)
 
 
 @inlined
@@ -127,7 +144,8 @@ def _set_inputs(model: Model, now: Section, nominal: Array, steered: bool, scrat
     for j in range(len(nominal)):
         scratch.rounded[j] = swing = 0.0
         if steered and now.feedback[j] != 0:
-            rounding = ROUNDING * (abs(nominal[j]) + absolute_inner(model.gain[j], now.radius) + now.feedback[j])
+            size = absolute_inner(model.gain[j], now.radius) + absolute_inner(model.gain[j], model.states[ERROR])
+            rounding = ROUNDING * (abs(nominal[j]) + size)
             scratch.rounded[j] = rounding
             swing = now.feedback[j] + 2 * rounding
         allowed &= model.input_range[0, j] <= nominal[j] - swing and nominal[j] + swing <= model.input_range[1, j]
@@ -166,8 +184,21 @@ def _guess_box(model: Model, now: Section, scratch: Scratch, caution: float) -> 
         set_side(scratch.box, i, low * model.states[UNIT, i], high * model.states[UNIT, i])
 
 
+@inlined
+def _mislead(model: Model, now: Section, step: int, i: int, scratch: Scratch) -> float:
+    """What the feedback on a reading's error does to rate i: set its last columns of G, and return the rest."""
+    A, closed = scratch.squares[_A, i], scratch.squares[_CLOSED, i]
+    first = model.sources + model.shared
+    for j, direction in enumerate(model.late.directions):
+        scratch.G[first + j, i] = inner(closed, direction) - inner(A, direction) if step >= model.late.steps else 0.0
+    rest = ROUNDING * (absolute_inner(A, model.states[ERROR]) + absolute_inner(closed, model.states[ERROR]))
+    for k in range(len(A)):
+        rest += abs(closed[k] - A[k]) * now.error[k]
+    return rest
+
+
 @helper
-def _read_model(model: Model, now: Section, nominal: Array, steered: bool, scratch: Scratch) -> float:
+def _read_model(model: Model, now: Section, step: int, nominal: Array, steered: bool, scratch: Scratch) -> float:
     """Fill in the affine model and its closed loop. Returns a bound on the terms that were rounded."""
     box, vectors, unit = scratch.box, scratch.vectors, model.states[UNIT]
     A, closed = scratch.squares[_A], scratch.squares[_CLOSED]
@@ -188,23 +219,22 @@ def _read_model(model: Model, now: Section, nominal: Array, steered: bool, scrat
             if steered and slopes[n + j] != 0:
                 for k in range(tracked):
                     closed[i, k] += scratch.B[i, j] * model.gain[j, k]
-        attack = 0.0
         for j in range(model.adversary.shape[1]):
             effect = slopes[n + m + j] * box[RADIUS, n + m + j]
             if j < model.sources:
                 scratch.G[j, i] = factor * effect
-                attack += abs(effect)
             else:
                 unknown += abs(effect)
+        vectors[_CURVED, i] = factor * node[REMAINDER]
         for j in range(model.shared):
             scratch.G[model.sources + j, i] = factor * slopes[-1 - j]
-            attack += abs(slopes[-1 - j])
-        misled = 0.0  # the feedback on the reading's error
-        for k in range(tracked):
-            misled += (abs(closed[i, k] - A[i, k]) + ROUNDING * abs(A[i, k])) * model.states[ERROR, k]
+            vectors[_CURVED, i] += factor * abs(slopes[-1 - j])
+        misled = _mislead(model, now, step, i, scratch)
         vectors[_RATE, i] = factor * rate + model.states[DRIFT, i]
         vectors[_UNKNOWN, i] = factor * unknown + misled + model.states[NOISE, i]
-        vectors[_PUSH, i] = vectors[_UNKNOWN, i] + factor * attack
+        vectors[_PUSH, i] = vectors[_UNKNOWN, i]
+        for j in range(len(scratch.G)):
+            vectors[_PUSH, i] += abs(scratch.G[j, i])
         vectors[_SPEED, i] = abs(vectors[_RATE, i]) + absolute_inner(closed[i], now.radius)
         size += factor * (abs(node[VALUE]) + node[SPREAD]) + vectors[_PUSH, i] + vectors[_SPEED, i] + now.radius[i]
     return size
@@ -304,6 +334,20 @@ def _sweep(model: Model, now: Section, after: Section, scratch: Scratch, left_ou
     return held
 
 
+@inlined
+def _note_surprise(model: Model, step: int, scratch: Scratch, rounding: float) -> None:
+    """How far this step's rates can be from what the predictor of a late reading makes of its first state."""
+    late, A = model.late, scratch.squares[_A]
+    for i in range(len(A)):
+        surprise = 2 * scratch.vectors[_CURVED, i] + rounding
+        for j in range(0 if model.discrete else len(A)):
+            apart = abs(A[i, j] - late.A[i, j]) + ROUNDING * abs(late.A[i, j])
+            surprise += apart * 2 * scratch.box[RADIUS, j] / model.states[UNIT, j]
+        for j in range(model.sources):
+            surprise += abs(scratch.G[j, i] - late.G[j, i])
+        scratch.surprises[step % late.steps, i] = surprise
+
+
 @lean_kernel
 def advance(
     model: Model,
@@ -327,7 +371,7 @@ def advance(
     for attempt in range(ATTEMPTS):
         _guess_box(model, now, scratch, 1.0 + attempt**2 / 2)
         linearise(model.rates, scratch.box, scratch.nodes, scratch.slopes, scratch.pieces)
-        size = _read_model(model, now, nominal, steered, scratch)
+        size = _read_model(model, now, step, nominal, steered, scratch)
         if not np.isfinite(size):
             return False
         if model.discrete:
@@ -338,6 +382,8 @@ def advance(
             left_out = _hold(scratch, size)
         _move(model, now, after, step, scratch, left_out)
         if _sweep(model, now, after, scratch, left_out):
-            set_feedback(model, after, scratch)
+            if model.late.steps:
+                _note_surprise(model, step, scratch, left_out)
+            set_feedback(model, after, step + 1, scratch)
             return True
     return False

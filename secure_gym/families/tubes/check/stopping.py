@@ -8,7 +8,8 @@ from ....algebra.enclosure import Enclosure
 from ....algebra.interval import EPS
 from ....proofs.balls import UP, Ball, inverse
 from ....proofs.claim import Unproved
-from .model import ERROR, UNIT, Coordinates, Model, Role
+from .coordinates import Coordinates, Role
+from .model import ERROR, UNIT, Model
 from .sets import ROUNDING
 
 _UNDERFLOW = 1e-200  # of a state's unit in a step. Intervals cannot show a product to be less than about 1e-290

@@ -10,7 +10,7 @@ from ....algebra import expr as e
 from ....algebra.tape import Tape
 from ....proofs.claim import Unproved
 from ..check.backups import RISE, nominal_step
-from ..check.model import Role
+from ..check.coordinates import Role
 from .equilibrium import Equilibrium
 from .feedback import RestingLoop
 

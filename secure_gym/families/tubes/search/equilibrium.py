@@ -1,19 +1,21 @@
 """How a plant can come to rest: the role of each state, and the point and inputs at which it does."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ...._support import Array
+from ....algebra.expr import Expr
 from ....algebra.tape import Jacobian, Tape
 from ....model.geometry import even_points
 from ....model.plant import Plant
 from ..check.backups import middle_inputs
-from ..check.model import Role, passive_states
+from ..check.coordinates import Role, passive_states
 
 _NEWTON_STEPS = 8
+_SECANT = 1e-4  # of a variable's scale
 _PROBES = 32
 _MOST_SPEEDS = 3  # that are tried together
 _UNCONTROLLED = 1e-9  # relative: a smaller singular value shows a mode that the inputs do not reach
@@ -27,11 +29,25 @@ class Equilibrium(NamedTuple):
     point: Array
 
 
+class Slopes:
+    """A Jacobian at one point. Where its formula fails, as that of a length does at 0, a secant stands in."""
+
+    def __init__(self, roots: Sequence[Expr], scale: Array) -> None:
+        self._exact = Jacobian(roots, len(scale))
+        self._values = Tape(roots, len(scale))
+        self._steps = _SECANT * np.where(scale > 0, scale, 1.0)
+
+    def __call__(self, point: Array) -> Array:
+        exact = self._exact(point)
+        ahead, behind = self._values(point + np.multiply.outer([1, -1], np.diag(self._steps)))
+        return np.where(np.isfinite(exact), exact, (ahead - behind).T / (2 * self._steps))
+
+
 def equilibria(plant: Plant, bound: Array) -> Iterator[Equilibrium]:
     """Ways to rest that feedback can keep up: first with every state held, and then with more and more speeds at 0."""
     field = plant.uncertain.in_mid_range(plant.uncertain.field)
     rates = Tape(field, plant.n + plant.m)
-    slopes = Jacobian(field, plant.n + plant.m)
+    slopes = Slopes(field, np.r_[plant.scale, plant.reach])
     any_rates = Tape(plant.uncertain.field, plant.uncertain.count)
     low, high = np.c_[plant.box, plant.input_box(bound), plant.uncertain.box]
     probes = low + (high - low) * even_points(len(low), _PROBES)
@@ -54,7 +70,7 @@ def _roles(plant: Plant, rates: Tape, probes: Array, zeroed: list[int]) -> tuple
     n = plant.n
     uses = np.array([[bool(rate.uses >> i & 1) for i in range(n + plant.m)] for rate in plant.uncertain.field])
     zero = np.isin(np.arange(plant.uncertain.count), zeroed)
-    zero[n + plant.secure] |= uses[zero[:n]].any(axis=0)[n + plant.secure]
+    zero[n + plant.secure] |= uses[zero[:n]][:, n + plant.secure].any(axis=0)
     with np.errstate(all="ignore"):
         still: Array = ~(np.any(rates(np.where(zero, 0.0, probes)), axis=0) | (plant.disturbance_box > 0))
     speeds = zero[:n]
@@ -70,7 +86,7 @@ def _roles(plant: Plant, rates: Tape, probes: Array, zeroed: list[int]) -> tuple
     return roles, zero[n + plant.secure]
 
 
-def _solve(plant: Plant, rates: Tape, slopes: Jacobian, roles: Array, brakes: Array, point: Array) -> Array:
+def _solve(plant: Plant, rates: Tape, slopes: Slopes, roles: Array, brakes: Array, point: Array) -> Array:
     """The nearest point at which the held states rest."""
     n = plant.n
     point[np.r_[np.flatnonzero(roles == Role.SPEED), n + plant.secure[brakes]]] = 0.0

@@ -6,9 +6,9 @@ from scipy.optimize import minimize
 
 from .... import clock
 from ...._support import Array
-from ....algebra.tape import Jacobian
-from ..check.model import Coordinates, Role, adversary_box
-from .equilibrium import Equilibrium
+from ..check.coordinates import Coordinates, Role
+from ..check.model import adversary_box
+from .equilibrium import Equilibrium, Slopes
 
 _DOUBLINGS = 11  # of the response that is summed
 _ITERATIONS = 20, 6  # from scratch, and from earlier weights
@@ -29,7 +29,12 @@ class RestingLoop:
     """
 
     def __init__(
-        self, coordinates: Coordinates, equilibrium: Equilibrium, bound: Array, error: Array, model_error: float
+        self,
+        coordinates: Coordinates,
+        equilibrium: Equilibrium,
+        bound: Array,
+        misreadings: Array,
+        model_error: float,
     ) -> None:
         plant = coordinates.plant
         self.coordinates = coordinates
@@ -39,11 +44,15 @@ class RestingLoop:
         rest = equilibrium.point[plant.n + plant.secure]
         room = np.minimum(plant.high[plant.secure] - rest, rest - plant.low[plant.secure])
         self.reach = np.maximum(room, 0.05 * plant.reach[plant.secure])
-        self.error = error[held] / self.scale
+        self.misreadings = (misreadings[misreadings.any(axis=1)] / self.scale).T
 
         model = plant.uncertain
         point = np.r_[equilibrium.point, model.box.mean(axis=0)]
-        slopes = Jacobian(model.field, model.count)(point)[held] * plant.dt / self.scale[:, None]
+        slopes = (
+            Slopes(model.field, np.r_[plant.scale, plant.reach, np.diff(model.box, axis=0)[0]])(point)[held]
+            * plant.dt
+            / self.scale[:, None]
+        )
         adversary = np.r_[plant.n + plant.vulnerable, plant.n + plant.m : model.count]
         attack = slopes[:, adversary] * np.diff(adversary_box(plant, bound), axis=0) / 2
         noise = model.radius[held] * (1.0 if plant.discrete else plant.dt) / self.scale
@@ -70,7 +79,7 @@ class RestingLoop:
     def widths(self, gain: Array) -> tuple[Array, float]:
         """Of the tube at rest, for the states and then the inputs; and the share of an offset that lasts a step."""
         closed = self.F + self.B @ gain
-        response = np.c_[self.G, (self.B @ gain * self.error)[:, self.error > 0]]
+        response = np.c_[self.G, self.B @ gain @ self.misreadings]
         slowest = float(np.abs(np.linalg.eigvals(closed)).max(initial=0))
         power = closed
         for doubling in range(_DOUBLINGS):
@@ -78,7 +87,7 @@ class RestingLoop:
             power = power @ power
             if slowest ** (2 ** (doubling + 1)) < 0.02:
                 break
-        widths = np.r_[np.abs(response).sum(axis=1), np.abs(gain @ response).sum(axis=1) + np.abs(gain) @ self.error]
+        widths = np.r_[np.abs(response).sum(axis=1), np.abs(gain @ np.c_[response, self.misreadings]).sum(axis=1)]
         return widths / max(1 - slowest ** (2 ** (doubling + 1)), 1 / _HOPELESS), slowest
 
     def tuned(self, input_price: float, first: Array | None) -> Array:

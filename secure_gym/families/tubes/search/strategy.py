@@ -17,12 +17,15 @@ from ....certificate import Certificate
 from ....checker import check
 from ....model.plant import Plant
 from ....proofs.claim import Claim, Unproved
+from ....proofs.sensor import reading_error
 from ...strategy import Strategy
 from ..check.backups import LinearBackup
+from ..check.coordinates import Coordinates, Role, passive_states
+from ..check.delay import direction_count, late_reading
 from ..check.design import LONGEST_HORIZON, Design, block_width
-from ..check.evidence import TubeEvidence, error_within
+from ..check.evidence import TubeEvidence
 from ..check.linearisation import shared_terms
-from ..check.model import Coordinates, Role, passive_states
+from ..check.model import hull_of
 from ..check.region import spread_states
 from ..check.sets import MOST_TRACKED
 from ..check.shape import TubeShape
@@ -47,6 +50,7 @@ class Settings:
     backups: tuple[tuple[float, bool], ...] = ((2.0, False), (0.15, True))
     crossings: float = 2.5  # times the steps that a state takes to reach its set point, which a backup is tuned over
     rounds: tuple[int, int] = (90, 20)  # of tuning: from scratch, and from an earlier backup
+    rounds_per_gain: int = 12  # a small plant needs fewer
     samples: int = 256
     training_starts: int = 4096
     longest_trial: int = 4  # times the steps that a backup is tuned over
@@ -58,7 +62,6 @@ class Settings:
 
 
 SETTINGS = Settings()
-_SPARE_ERROR = 1 + 1e-9  # for another machine's rounding
 
 
 class _Rest(NamedTuple):
@@ -152,8 +155,8 @@ class Tubes(Strategy):
         unit = 2.0 ** np.round(np.log2((plant.box[1] - plant.box[0]) / 2))
         coordinates = Coordinates(plant, equilibrium.roles, unit)
         within = _box_to_keep(plant, equilibrium.roles)
-        error = error_within(plant, bound, within) * _SPARE_ERROR
-        loop = RestingLoop(coordinates, equilibrium, bound, error, model_error)
+        directions = direction_count(coordinates)
+        loop = RestingLoop(coordinates, equilibrium, bound, _misreadings(coordinates, bound, within), model_error)
         key = equilibrium.roles.tobytes(), model_error, input_price
         weights = self._earlier[key] = loop.tuned(input_price, self._earlier.get(key))
         gain = loop.regulator(weights)
@@ -162,7 +165,6 @@ class Tubes(Strategy):
         shared = min(len(shared_terms(plant.uncertain.field)), tracked)
         draft = Design(
             bound=bound,
-            error=error,
             within=within,
             roles=equilibrium.roles,
             unit=unit,
@@ -170,10 +172,11 @@ class Tubes(Strategy):
             inputs=equilibrium.point[plant.n + plant.secure],
             gain=loop.in_tube_units(gain),
             metric=loop.metric(gain) if slowest < 1 else np.eye(tracked),
-            generators=np.zeros((1, tracked, 1, block_width(plant, tracked, shared))),
+            generators=np.zeros((1, tracked, 1, block_width(plant, tracked, shared + directions))),
             ellipsoids=np.eye(tracked)[None],
             reach=np.zeros((1, plant.n)),
             shared=shared,
+            directions=directions,
             horizon=LONGEST_HORIZON,
         )
         return _Rest(equilibrium, loop, gain, widths, 1 / (1 - slowest) if slowest < 1 else math.inf, draft)
@@ -216,8 +219,9 @@ class Tubes(Strategy):
             if is_hopeless or share > 1 - SETTINGS.worth_a_backup:
                 break
             key = shape.design.roles.tobytes(), haste, pulls
+            rounds = min(SETTINGS.rounds[key in self._earlier], SETTINGS.rounds_per_gain * shape.design.gain.size)
             first = self._earlier.get(key) or tuner.first_guess(starts, pulls, haste)
-            tuned = self._earlier[key] = tuner.tuned(first, starts, haste, SETTINGS.rounds[key in self._earlier])
+            tuned = self._earlier[key] = tuner.tuned(first, starts, haste, rounds)
             kept = best.linear if share else ()
             for own in (tuned, first):  # the tuner knows nothing of the remainder, and may have made it worse
                 backup = LinearBackup(*tuner.in_tube_units(*own), shape.design.horizon)
@@ -254,6 +258,16 @@ def _crowding(rest: _Rest) -> float:
     held = loop.coordinates.held
     states = rest.design.reach[-1, :held] * loop.coordinates.unit[:held] / loop.scale
     return float(states.sum() + (rest.widths[held:] ** 2).sum())
+
+
+def _misreadings(coordinates: Coordinates, bound: Array, within: Array) -> Array:
+    """Rows whose sums make up about the error of a reading along a plan, in the held states and the plant's units."""
+    plant, held = coordinates.plant, coordinates.held
+    hull = hull_of(plant, within)
+    late = late_reading(coordinates, bound, hull, direction_count(coordinates))
+    if not late.steps:
+        return np.diag(reading_error(plant, bound, hull)[coordinates.order[:held]])
+    return np.r_[late.directions, np.diag(late.least)] * coordinates.unit[:held]
 
 
 def _box_to_keep(plant: Plant, roles: Array) -> Array:
