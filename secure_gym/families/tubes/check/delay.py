@@ -51,14 +51,15 @@ def late_reading(coordinates: Coordinates, bound: Array, hull: Box, columns: int
     attack = np.nan_to_num(plant.jacobians()[1][:, plant.vulnerable], nan=0.0, posinf=0.0, neginf=0.0) * swing * time
     push = prediction_error(plant, bound, hull, reading_error(plant, bound, hull), of_the_error_alone=True)
     push += lift_rounding(plant)
-    if not plant.discrete:  # the flow turns what the attack did early in the step
-        push += model.gain @ (model.A @ Ball.of(attack)).size.sum(axis=1) * UP
+    if not plant.discrete:  # the flow turns what the attack does early in the step further than what it does late
+        push += model.gain @ (model.A @ Ball.of(attack)).size.sum(axis=1) * UP / 2
+    latest = model.integral @ attack * (1 / time)
 
     power = Ball.of(np.eye(plant.n))
     powers = np.zeros((plant.n, plant.n))
     moved = []
     for _ in range(plant.delay):
-        moved.append(power @ attack)
+        moved.append(power @ latest)
         powers += power.size
         power = power @ model.flow
     both = Ball.beside(moved)

@@ -11,6 +11,10 @@ from ..check.model import adversary_box
 from .equilibrium import Equilibrium, Slopes
 
 _DOUBLINGS = 11  # of the response that is summed
+_FADED = 0.02  # the share of a response that is left when its sum is cut short
+_MODEL_ERROR = 1e-3  # of each rate's range: for the remainder away from rest
+_NEARBY = 0.1  # of each variable's range, over which the curvature is measured
+_FEEDBACKS = 3  # rounds in which the remainder widens the tube, and so itself
 _ITERATIONS = 20, 6  # from scratch, and from earlier weights
 _PATIENCE = 60  # steps in which an offset should fade
 _CROWDING = 4.0  # the price of the square of a tube's width, beside that of the width
@@ -24,8 +28,8 @@ _HOPELESS = 1e6
 class RestingLoop:
     """The held states at rest, sampled: x⁺ = Fx + Bu + Gw, with states over their scale and inputs over their reach.
 
-    G includes `model_error` times each rate's range. That stands for the remainder, which also drives modes that no
-    attack reaches.
+    The last columns of G take the disturbance and the remainder, which also drives modes that no attack reaches. That is
+    estimated over `inflation` times the linear tube, since sums of ellipsoids make the real one wider.
     """
 
     def __init__(
@@ -34,7 +38,7 @@ class RestingLoop:
         equilibrium: Equilibrium,
         bound: Array,
         misreadings: Array,
-        model_error: float,
+        inflation: float,
     ) -> None:
         plant = coordinates.plant
         self.coordinates = coordinates
@@ -46,18 +50,25 @@ class RestingLoop:
         self.reach = np.maximum(room, 0.05 * plant.reach[plant.secure])
         self.misreadings = (misreadings[misreadings.any(axis=1)] / self.scale).T
 
+        self._inflation = inflation
+
         model = plant.uncertain
         point = np.r_[equilibrium.point, model.box.mean(axis=0)]
-        slopes = (
-            Slopes(model.field, np.r_[plant.scale, plant.reach, np.diff(model.box, axis=0)[0]])(point)[held]
-            * plant.dt
-            / self.scale[:, None]
-        )
         adversary = np.r_[plant.n + plant.vulnerable, plant.n + plant.m : model.count]
-        attack = slopes[:, adversary] * np.diff(adversary_box(plant, bound), axis=0) / 2
-        noise = model.radius[held] * (1.0 if plant.discrete else plant.dt) / self.scale
-        change = np.c_[slopes[:, held] * self.scale, slopes[:, plant.n + plant.secure] * self.reach, attack]
-        change = np.c_[change, np.diag(noise + model_error * np.abs(change).sum(axis=1))]
+        variables = np.r_[held, plant.n + plant.secure, adversary]
+        sizes = np.r_[self.scale, self.reach, np.diff(adversary_box(plant, bound), axis=0)[0] / 2]
+        slopes = Slopes(model.field, np.r_[plant.scale, plant.reach, np.diff(model.box, axis=0)[0]])
+
+        def scaled_slopes(offset: Array) -> Array:
+            moved = point + np.bincount(variables, offset * sizes, len(point))
+            return slopes(moved)[np.ix_(held, variables)] * sizes * plant.dt / self.scale[:, None]
+
+        change = scaled_slopes(np.zeros(len(sizes)))
+        nearby = np.array([[scaled_slopes(side * axis) for side in (-_NEARBY, _NEARBY)] for axis in np.eye(len(sizes))])
+        self._curvature = np.nan_to_num(np.abs(nearby - change).max(axis=1), posinf=0.0) / _NEARBY
+        self._noise = model.radius[held] * (1.0 if plant.discrete else plant.dt) / self.scale
+        self._noise += _MODEL_ERROR * np.abs(change).sum(axis=1)
+        change = np.c_[change, np.eye(count)]
         whole = np.r_[change, np.zeros((change.shape[1] - count, change.shape[1]))]
         step = (np.eye(len(whole)) + whole if plant.discrete else expm(whole))[:count]
         self.F, self.B, self.G = np.split(step, [count, count + m], axis=1)
@@ -79,16 +90,27 @@ class RestingLoop:
     def widths(self, gain: Array) -> tuple[Array, float]:
         """Of the tube at rest, for the states and then the inputs; and the share of an offset that lasts a step."""
         closed = self.F + self.B @ gain
-        response = np.c_[self.G, self.B @ gain @ self.misreadings]
+        count = len(closed)
+        response = np.c_[self.B @ gain @ self.misreadings, self.G]
+        sources = response.shape[1]
         slowest = float(np.abs(np.linalg.eigvals(closed)).max(initial=0))
         power = closed
         for doubling in range(_DOUBLINGS):
             response = np.c_[response, power @ response]
             power = power @ power
-            if slowest ** (2 ** (doubling + 1)) < 0.02:
+            if (left := min(slowest, 1.0) ** (2 ** (doubling + 1))) < _FADED:
                 break
-        widths = np.r_[np.abs(response).sum(axis=1), np.abs(gain @ np.c_[response, self.misreadings]).sum(axis=1)]
-        return widths / max(1 - slowest ** (2 ** (doubling + 1)), 1 / _HOPELESS), slowest
+        effects = np.abs(np.r_[response, gain @ response]).reshape(count + len(gain), -1, sources).sum(axis=1)
+        effects /= max(1 - left, 1 / _HOPELESS)
+        linear = effects @ np.r_[np.ones(sources - count), self._noise]
+        linear[count:] += np.abs(gain @ self.misreadings).sum(axis=1)
+        widths = linear
+        box = np.ones(len(self._curvature))
+        for _ in range(_FEEDBACKS):
+            box[: len(widths)] = np.minimum(widths, 1.0)
+            box[:count] *= self._inflation / (1 + self._inflation * box[:count])
+            widths = linear + effects[:, sources - count :] @ (box @ (self._curvature @ box)) / 2
+        return widths, slowest
 
     def tuned(self, input_price: float, first: Array | None) -> Array:
         """The weights with the least price. A few steps from `first` will do, if it served a like plant."""

@@ -40,7 +40,7 @@ class Settings:
     """The tuning of the search."""
 
     ways_to_rest: int = 3
-    feedbacks: tuple[tuple[float, float], ...] = ((5e-3, 1.0), (2e-2, 1.0), (2e-3, 0.3))  # model error, price of inputs
+    feedbacks: tuple[tuple[float, float], ...] = ((3.0, 1.0), (8.0, 0.4))  # the tube's inflation, and the inputs' price
     recent_steps: tuple[int, ...] = (8, 20)  # whose errors stay exact. More cost more, and are tried if fewer fail
     state_margin: float = 1.6  # times the linear tube at rest, which a backup keeps from the limits
     input_margin: float = 1.3
@@ -149,15 +149,15 @@ class Tubes(Strategy):
                     return min(found, key=_crowding)
         raise Unproved(failure)
 
-    def _draft(self, equilibrium: Equilibrium, bound: Array, model_error: float, input_price: float) -> _Rest:
+    def _draft(self, equilibrium: Equilibrium, bound: Array, inflation: float, input_price: float) -> _Rest:
         """With a feedback, and as yet no resting sets."""
         plant = self.plant
         unit = 2.0 ** np.round(np.log2((plant.box[1] - plant.box[0]) / 2))
         coordinates = Coordinates(plant, equilibrium.roles, unit)
         within = _box_to_keep(plant, equilibrium.roles)
         directions = direction_count(coordinates)
-        loop = RestingLoop(coordinates, equilibrium, bound, _misreadings(coordinates, bound, within), model_error)
-        key = equilibrium.roles.tobytes(), model_error, input_price
+        loop = RestingLoop(coordinates, equilibrium, bound, _misreadings(coordinates, bound, within), inflation)
+        key = equilibrium.roles.tobytes(), inflation, input_price
         weights = self._earlier[key] = loop.tuned(input_price, self._earlier.get(key))
         gain = loop.regulator(weights)
         widths, slowest = loop.widths(gain)
