@@ -59,6 +59,7 @@ nav:
       - Lemmas for cells and unions: lemmas-cells.md
       - The gate: lemmas-gate.md
       - Lemmas for tubes: lemmas-tubes.md
+      - Lemmas for models: lemmas-models.md
       - The paper: paper.md
   - Environments:
       - Ids and wrappers: environments.md

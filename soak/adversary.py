@@ -24,6 +24,7 @@ class Adversary:
         self._tie_breaks = dice.signs((rows, model.m))
         self._sides = self._tie_breaks
         self._effort = dice.choice([0.3, 1, 3], (rows, 1))
+        self._unknown = {name: dice.choice(ends, rows) for name, ends in model.draft.unknown.items()}
 
     def aim(self, states: Array) -> None:
         """Choose for each input the end of its range that moves the state along the direction."""
@@ -32,10 +33,10 @@ class Adversary:
         self.direction[turning] = dice.normal(size=(turning.sum(), model.n))
         self._error_signs[turning] = dice.signs((turning.sum(), model.n))
         lowest = np.tile(model.input_low, (len(states), 1))
-        base = model.dynamics(states, lowest)
+        base = model.dynamics(states, lowest, self._unknown)
         gains = np.empty(lowest.shape)
         for j, raised in enumerate(np.eye(model.m, dtype=bool)):
-            effect = model.dynamics(states, np.where(raised, model.input_high, lowest)) - base
+            effect = model.dynamics(states, np.where(raised, model.input_high, lowest), self._unknown) - base
             gains[:, j] = (effect / model.scale * self.direction).sum(axis=1)
         self._sides = np.where(np.abs(gains) > 0, np.sign(gains), self._tie_breaks)
 
@@ -56,6 +57,6 @@ class Adversary:
         for _ in range(_PIECES):
             turned = np.where(self._switches, self._dice.signs((len(applied), 1)), 1.0)
             attack = (attack_low + attack_high) / 2 + _WITHIN * (attack_high - attack_low) / 2 * turned * self._sides
-            disturbance = _WITHIN * model.disturbance(turned * self.direction)
-            pieces.append(Piece(np.where(model.vulnerable, attack, applied), disturbance))
+            disturbance = model.disturbance(turned * self.direction, _WITHIN)
+            pieces.append(Piece(np.where(model.vulnerable, attack, applied), disturbance, self._unknown))
         return pieces

@@ -92,6 +92,7 @@ def _certify(case: Case, model: Model) -> Certificate | None:
     began = time.monotonic()
     try:
         request = Request(model, Plant(case.table), Dice(case.seed, "request"), time_limit)
+        model.adopt_working_ranges(request.plant.low, request.plant.high)
         certificate = FAMILIES[case.family].certify(request)
     except SecureGymError as error:
         case.setback = f"{type(error).__name__}: {error}"

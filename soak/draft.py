@@ -45,6 +45,7 @@ class Variable:
 @dataclass
 class Input(Variable):
     vulnerable: bool = False
+    unlimited: bool = False
 
 
 @dataclass
@@ -58,6 +59,7 @@ class State(Variable):
     range: tuple[float, float] | None = None
     error: float = 0.0
     disturbance: float = 0.0
+    disturbance_middle: float = 0.0
 
     @property
     def boxed(self) -> bool:
@@ -92,12 +94,18 @@ class Draft:
     gives_equilibrium: bool = True
     limits: list[Expr] = field(default_factory=list)
     parameters: dict[str, float] = field(default_factory=dict)
+    unknown: dict[str, tuple[float, float]] = field(default_factory=dict)  # the range of some of the parameters
 
     def parameter(self, value: float) -> Expr:
         """A new named constant."""
         name = f"p{len(self.parameters) + 1}"
         self.parameters[name] = value
         return Symbol(name)
+
+    def unknown_parameter(self, low: float, nominal: float, high: float) -> Expr:
+        symbol = self.parameter(nominal)
+        self.unknown[str(symbol)] = low, high
+        return symbol
 
     def two_or_more_states(self) -> list[State]:
         if len(self.states) < 2:

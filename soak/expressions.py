@@ -31,6 +31,9 @@ OPERATIONS: dict[str, tuple[str, Callable[..., Any]]] = {
     "hypot": ("hypot({}, {})", np.hypot),
     "atan2": ("atan2({}, {})", np.arctan2),
     "clip": ("clip({}, {}, {})", np.clip),
+    "where": ("where({}, {}, {})", np.where),
+    "or": ("({} or {})", np.logical_or),
+    "and": ("({} and {})", np.logical_and),
 }
 
 

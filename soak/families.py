@@ -53,6 +53,7 @@ FAMILIES: dict[str, Family] = {}
 
 # Barrier functions take no discrete-time model, and need derivatives.
 _SMOOTH = {"discrete": 0.0, "jump": 0.03, "kink": 0.1, "obstacle": 0.05, "constant_state": 0.05, "fast_state": 0.03}
+_SMOOTH |= {"switch": 0.03, "either_limit": 0.03, "bent_input": 0.02, "unknown_parameter": 0.02}  # the last two are refused
 
 
 def family(weight: float, sizes: tuple[float, float, float], **probabilities: float) -> Callable[[Certify], Certify]:
@@ -88,7 +89,7 @@ def joined(request: Request) -> Certificate:
     """`secure_gym.union` of certificates of any families, each with its own bound."""
     model = request.model
     kinds = [polytope, cells, tubes]
-    if not (model.draft.discrete or model.draft.delay or model.error.any()):
+    if not (model.draft.discrete or model.draft.delay or model.error.any() or request.plant.beyond_control_affine):
         kinds += [barrier, barrier, ellipsoid]
     members = [request.dice.pick(kinds)(request) for _ in range(request.dice.pick([1, 2, 2]))]
     return secure_gym.union(members)

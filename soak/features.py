@@ -88,6 +88,7 @@ def constant_state(draft: Draft, dice: Dice) -> None:
 # Dynamics
 
 
+@np.errstate(divide="ignore", invalid="ignore")  # in a branch that is not taken
 def _add_term(
     draft: Draft, dice: Dice, shape: Callable[[Expr], Expr], overwhelming: float = 0.2, alone: float = 0.0
 ) -> None:
@@ -146,6 +147,19 @@ def jump(draft: Draft, dice: Dice) -> None:
     _add_term(draft, dice, dice.pick(shapes))
 
 
+@feature(0.15)
+def switch(draft: Draft, dice: Dice) -> None:
+    """Some have a branch that is undefined where it is not taken."""
+    edge = dice.between(0.1, 0.4)
+    shapes = [
+        lambda z: call("where", z <= 0, dice.signed(0.2, 1) * z, z + dice.signed(0, 1)),
+        lambda z: call("where", call("abs", z) >= edge, call("/", edge, z), 0),
+        lambda z: call("where", z >= edge, call("sqrt", z), z),
+        lambda z: call("where", call("and", z >= -edge, z <= edge), 1, 0),
+    ]
+    _add_term(draft, dice, dice.pick(shapes))
+
+
 @feature(0.25)
 def zero_constant(draft: Draft, dice: Dice) -> None:
     """An operation with a zero on either side, which invites simplification."""
@@ -167,6 +181,41 @@ def input_gain(draft: Draft, dice: Dice) -> None:
     gain = dice.signed(0.2, 0.8) * dice.pick(draft.states).z + 1
     for state in draft.states:
         state.rate = state.rate.substitute({str(control.z): gain * control.z})
+
+
+@feature(0.15)
+def bent_input(draft: Draft, dice: Dice) -> None:
+    """An input is not affine. It may be multiplied by another."""
+    control, other, *_ = dice.shuffled(draft.inputs)
+    z = control.z
+    shapes = [
+        z + dice.signed(0.1, 0.3) * z**2,
+        call("tanh", z),
+        call("clip", z, -0.5, 0.7),
+        z * (dice.signed(0.2, 0.6) * other.z + 1),
+        call("where", z >= 0, z, 0.5 * z),
+    ]
+    bent = dice.pick(shapes)
+    for state in draft.states:
+        state.rate = state.rate.substitute({str(z): bent})
+
+
+@feature(0.2)
+def unknown_parameter(draft: Draft, dice: Dice) -> None:
+    """An input's gain, or a term that the nominal value hides altogether."""
+    if dice.chance(0.5):
+        z = dice.pick(draft.inputs).z
+        gain = draft.unknown_parameter(dice.between(0.6, 0.95), 1.0, dice.between(1.0, 1.4))
+        for state in draft.states:
+            state.rate = state.rate.substitute({str(z): gain * z})
+    else:
+        size = draft.unknown_parameter(-dice.between(0, 0.3), 0.0, dice.between(0.05, 0.3))
+        dice.pick(draft.states).rate += size * dice.pick([Number(1.0), dice.pick(draft.states).z])
+
+
+@feature(0.06)
+def unlimited_input(draft: Draft, dice: Dice) -> None:
+    dice.pick(those(draft.inputs, lambda control: not control.vulnerable)).unlimited = True
 
 
 @feature(0.2)
@@ -233,6 +282,19 @@ def obstacle(draft: Draft, dice: Dice) -> None:
     draft.limits.append(dice.pick(spellings))
 
 
+@feature(0.12)
+def either_limit(draft: Draft, dice: Dice) -> None:
+    """Beyond some value of one state, another, or the same, must keep to a band."""
+    first, second = dice.pick(draft.states).z, dice.pick(draft.states).z
+    band = call("and", second >= -dice.between(0.2, 0.6), second <= dice.between(0.2, 0.8))
+    draft.limits.append(call("or", first <= dice.between(0.2, 0.6), band))
+
+
+@feature(0.08)
+def huge_limit(draft: Draft, dice: Dice) -> None:
+    draft.limits.append(call("abs", dice.pick(draft.states).z) <= dice.pick([1e19, 1e20, 1e100]))
+
+
 # Time, disturbance and sensor
 
 
@@ -257,6 +319,14 @@ def disturbance(draft: Draft, dice: Dice) -> None:
     for state in moving:
         state.disturbance = dice.between(0.005, 0.08)
     draft.round_disturbance = len(moving) == len(draft.states) and dice.chance(0.4)
+
+
+@feature(0.35)
+def one_sided_disturbance(draft: Draft, dice: Dice) -> None:
+    """Its range ends at zero, or leaves zero out."""
+    state = dice.pick(those(draft.states, lambda state: state.disturbance > 0))
+    state.disturbance_middle = dice.pick([-1, 1, 3]) * state.disturbance
+    draft.round_disturbance = False
 
 
 @feature(0.35)

@@ -1,6 +1,6 @@
 """The judge's own integrator. It reports its error, so that a step across a jump raises no false alarm."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ class Piece(NamedTuple):
 
     inputs: Array
     disturbance: Array
+    unknown: Mapping[str, Array] | None = None  # the true values of parameters
 
 
 class Path(NamedTuple):
@@ -28,7 +29,7 @@ class Path(NamedTuple):
 def advance(model: Model, states: Array, pieces: Sequence[Piece]) -> Path:
     """One step. In discrete time only the first piece counts."""
     if model.draft.discrete:
-        return Path([model.dynamics(states, pieces[0].inputs) + pieces[0].disturbance], np.zeros(len(states)))
+        return Path([model.dynamics(states, pieces[0].inputs, pieces[0].unknown) + pieces[0].disturbance], np.zeros(len(states)))
     path = _integrate(model, states, pieces)
     if np.mean(path.error > _ACCURATE) > 0.5:  # a fast plant; a few such rows are only crossing a jump
         path = _integrate(model, states, [piece for piece in pieces for _ in range(_REFINEMENT)])
@@ -53,7 +54,7 @@ def _integrate(model: Model, states: Array, pieces: Sequence[Piece]) -> Path:
 
 def _runge_kutta(model: Model, states: Array, piece: Piece, length: float) -> Array:
     def rates(at: Array) -> Array:
-        return model.dynamics(at, piece.inputs) + piece.disturbance
+        return model.dynamics(at, piece.inputs, piece.unknown) + piece.disturbance
 
     k1 = rates(states)
     k2 = rates(states + length / 2 * k1)

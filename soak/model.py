@@ -1,6 +1,7 @@
 """A finished plant in physical units: a table for the product, and the truth for the judge."""
 
 import itertools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,7 @@ class Model:
         # From a normalised rate to a physical one, or in discrete time to the change in a step.
         units = self.scale * (draft.step if draft.discrete else 1 / draft.time_unit)
         self._disturbance = units * [state.disturbance for state in states]
+        self._disturbance_middle = units * [state.disturbance_middle for state in states]
         meanings = {str(state.z): state.meaning for state in states}
         meanings |= {str(control.z): control.offset for control in inputs}
         self._dynamics = [unit * state.rate.substitute(meanings) for unit, state in zip(units, states)]
@@ -58,18 +60,26 @@ class Model:
         for control in draft.inputs:
             if draft.gives_equilibrium or control.vulnerable:
                 inputs[control.name]["trim"] = control.centre
+            if control.unlimited:
+                inputs[control.name] |= {"low": -np.inf, "high": 1e20}
+        unknown = {
+            name: {"low": low, "high": high, "value": draft.parameters[name]}
+            for name, (low, high) in draft.unknown.items()
+        }
+        sides = self._disturbance_middle + np.outer([-1, 1], self._disturbance)
+        per_state = sides.T if self._disturbance_middle.any() else self._disturbance
         table = {
             "states": names,
             "periodic": [state.name for state in draft.states if state.periodic],
             "dt": self.dt,
             "discrete": draft.discrete,
             "safe": [str(limit) for limit in self._limits],
-            "parameters": draft.parameters,
+            "parameters": draft.parameters | unknown,
             "inputs": inputs,
             "dynamics": {name: str(tree) for name, tree in zip(names, self._dynamics)},
             "equilibrium": draft.gives_equilibrium and dict(zip(names, self.centre.tolist())),
             "range": ranges,
-            "disturbance": float(self._disturbance.min()) if draft.round_disturbance else self._disturbance.tolist(),
+            "disturbance": float(self._disturbance.min()) if draft.round_disturbance else per_state.tolist(),
             "measurement_error": self.error.tolist(),
             "delay": draft.delay,
         }
@@ -78,20 +88,27 @@ class Model:
     def _values(self, *arrays: Array) -> dict[str, Any]:
         return self.draft.parameters | dict(zip(self._names, itertools.chain(*(array.T for array in arrays))))
 
-    def dynamics(self, states: Array, inputs: Array) -> Array:
-        """The rates, or the next states in discrete time, without the disturbance."""
-        values = self._values(states, inputs)
+    def adopt_working_ranges(self, low: Array, high: Array) -> None:
+        """They belong to the claim: the product chooses one for each input that has no limit."""
+        unlimited = [control.unlimited for control in self.draft.inputs]
+        self.input_low = np.where(unlimited, low, self.input_low)
+        self.input_high = np.where(unlimited, high, self.input_high)
+
+    @np.errstate(divide="ignore", invalid="ignore")  # in a branch that is not taken
+    def dynamics(self, states: Array, inputs: Array, unknown: Mapping[str, Array] | None = None) -> Array:
+        """The rates, or the next states in discrete time, without the disturbance. Parameters default to nominal."""
+        values = self._values(states, inputs) | dict(unknown or {})
         result = np.empty(states.shape)
         for i, tree in enumerate(self._dynamics):
             result[:, i] = tree(values)
         return result
 
-    def disturbance(self, directions: Array) -> Array:
-        """The disturbances within the bound that go furthest along these directions, which are normalised."""
+    def disturbance(self, directions: Array, share: float) -> Array:
+        """The disturbances within this share of the bound that go furthest along these normalised directions."""
         if self.draft.round_disturbance:
             towards = directions / self.scale
-            return self._disturbance.min() * towards / np.linalg.norm(towards, axis=1, keepdims=True)
-        return self._disturbance * np.sign(directions)
+            return share * (self._disturbance.min() * towards / np.linalg.norm(towards, axis=1, keepdims=True))
+        return self._disturbance_middle + share * self._disturbance * np.sign(directions)
 
     def wrap(self, states: Array) -> Array:
         """With each angle in [-π, π). One that is there already keeps its last bit."""

@@ -20,7 +20,9 @@ from soak.integrator import Piece, advance
 from soak.model import Model
 from soak.shields import SHIELDS
 
-UNHURRIED = Settings(time_limit=math.inf)
+# The seeds below were chosen for their plants, which these features would change.
+OF_VERSION_3 = {"switch", "bent_input", "unknown_parameter", "unlimited_input", "either_limit", "huge_limit", "one_sided_disturbance"}
+UNHURRIED = Settings(time_limit=math.inf, without=frozenset(OF_VERSION_3))
 # Quick plants, with at least one for each family.
 SLICE = {
     "barrier": [33, 38],
@@ -131,7 +133,7 @@ def test_a_soak_that_certifies_nothing_fails(monkeypatch, capsys):
 def test_the_product_reads_the_plant_that_the_judge_simulates():
     seen = set()
     for seed in range(100):
-        _, model, names = draw_plant(seed, UNHURRIED)
+        _, model, names = draw_plant(seed, Settings())
         if seen.issuperset(names):
             continue
         seen.update(names)
