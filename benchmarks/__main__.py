@@ -20,6 +20,7 @@ NAMES = (
     "kernel",
     "robots",
     "tubes",
+    "crowds",
     "shapes",
     "attackers",
 )

@@ -53,7 +53,12 @@ FAMILIES: dict[str, Family] = {}
 
 # Barrier functions take no discrete-time model, and need derivatives.
 _SMOOTH = {"discrete": 0.0, "jump": 0.03, "kink": 0.1, "obstacle": 0.05, "constant_state": 0.05, "fast_state": 0.03}
-_SMOOTH |= {"switch": 0.03, "either_limit": 0.03, "bent_input": 0.02, "unknown_parameter": 0.02}  # the last two are refused
+_SMOOTH |= {
+    "switch": 0.03,
+    "either_limit": 0.03,
+    "bent_input": 0.02,
+    "unknown_parameter": 0.02,
+}  # the last two are refused
 
 
 def family(weight: float, sizes: tuple[float, float, float], **probabilities: float) -> Callable[[Certify], Certify]:

@@ -29,7 +29,9 @@ class Path(NamedTuple):
 def advance(model: Model, states: Array, pieces: Sequence[Piece]) -> Path:
     """One step. In discrete time only the first piece counts."""
     if model.draft.discrete:
-        return Path([model.dynamics(states, pieces[0].inputs, pieces[0].unknown) + pieces[0].disturbance], np.zeros(len(states)))
+        return Path(
+            [model.dynamics(states, pieces[0].inputs, pieces[0].unknown) + pieces[0].disturbance], np.zeros(len(states))
+        )
     path = _integrate(model, states, pieces)
     if np.mean(path.error > _ACCURATE) > 0.5:  # a fast plant; a few such rows are only crossing a jump
         path = _integrate(model, states, [piece for piece in pieces for _ in range(_REFINEMENT)])

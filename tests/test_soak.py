@@ -1,5 +1,6 @@
 import ast
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +22,15 @@ from soak.model import Model
 from soak.shields import SHIELDS
 
 # The seeds below were chosen for their plants, which these features would change.
-OF_VERSION_3 = {"switch", "bent_input", "unknown_parameter", "unlimited_input", "either_limit", "huge_limit", "one_sided_disturbance"}
+OF_VERSION_3 = {
+    "switch",
+    "bent_input",
+    "unknown_parameter",
+    "unlimited_input",
+    "either_limit",
+    "huge_limit",
+    "one_sided_disturbance",
+}
 UNHURRIED = Settings(time_limit=math.inf, without=frozenset(OF_VERSION_3))
 # Quick plants, with at least one for each family.
 SLICE = {
@@ -39,12 +48,12 @@ SLICE = {
 }
 # An angle read across ±pi, atan2 of a zero, and a NaN command in a union. Release 0.2.0 fails on each.
 TRAPS = [("polytope", 120), ("cells", 417), ("union", 327)]
-PLAIN = 38, Settings("barrier", math.inf)  # its trials have refused calls and bad commands
+PLAIN = 38, replace(UNHURRIED, family="barrier")  # its trials have refused calls and bad commands
 
 
 @pytest.mark.parametrize(("family", "seed"), [(name, seed) for name, seeds in SLICE.items() for seed in seeds] + TRAPS)
 def test_a_slice_of_the_soak_is_clean(family, seed):
-    case = run_case(seed, Settings(family, math.inf))
+    case = run_case(seed, replace(UNHURRIED, family=family))
     assert not case.findings, report.finding(case)
     assert case.promises > 1000, case.setback
 

@@ -135,6 +135,26 @@ def test_plant_version_2():
     assert (list(plant.periodic), plant.measurement_error.tolist(), plant.delay) == ([0], [0.01, 0.02], 1)
 
 
+def test_plant_version_3():
+    plant = load_plant(STORED / "plant-3.toml")
+    assert plant.to_dict()["version"] == 3 and plant.uncertain.box.tolist() == [[1], [1.25]]
+    assert plant.uncertain.disturbance_range[:, 1].tolist() == [-0.3, 0]
+    assert plant.dynamics([5, 1, 12], [0, 0], {"m": 1}) == pytest.approx([1, 1.79, -120])
+    assert list(plant.safe_set.level([[0.5, -1, 1e25], [0.5, 0, 1e25], [2, -1, 0]]) <= 0) == [False, True, True]
+    assert pickle.loads(pickle.dumps(plant)).fingerprint == plant.fingerprint
+
+
+def test_trace_version_3():
+    trace = load_trace(STORED / "trace-3.npz")
+    assert trace.parameters.tolist() == [0.4] and trace.replay().violated
+    np.testing.assert_allclose(trace.replay().states, trace.states, atol=1e-9)
+
+
+def test_certificate_of_a_plant_of_version_3():
+    certificate = load_certificate(STORED / "certificate-3-unknown.json")
+    assert "k from 0 to 0.5" in certificate.describe() and "from 0 to 0.1 on x" in certificate.describe()
+
+
 @same_python
 def test_attacker_version_1():
     attack = load_attacker(STORED / "attacker-1.zip")

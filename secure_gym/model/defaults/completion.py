@@ -20,7 +20,8 @@ from .operating_point import Guess, Search, is_near_rest, within_a_turn
 from .ranges import Surroundings, proposed_box, round_range, working_range
 
 _HALVINGS = 8  # of the chosen ranges, while the dynamics are undefined somewhere in them
-_TRIAL_WIDTHS = (1.0, 1e3, 1e6, 1e9, 1e12)  # within which the trim of an unlimited input is sought
+_TRIAL_WIDTHS = (1.0, 1e3, 1e6, 1e9)  # within which the trim of an unlimited input is sought
+_TRIAL_SIZES = (1.0, 1e3, 1e6)  # times its first guess, for a state that has no limit
 
 
 @dataclass(frozen=True)
@@ -58,12 +59,13 @@ def _with_working_ranges(draft: Draft, equations: Equations) -> Draft:
         reach = width * np.maximum(np.abs(start), 1)
         ends = np.where(has_low, given.low, start - reach), np.where(has_high, given.high, start + reach)
         trial = _Completion(_with_limits(draft, *ends), equations)
+        trial.needs_version_3 = True
         point = trial.operating_point()
         trials.append((trial, point))
-        size = np.maximum(np.abs(point), 1)
-        if draft.stored or is_near_rest(equations.field, point, size):
+        if draft.stored or is_near_rest(equations.field, point, np.maximum(np.abs(point), 1)):
             break
-    trial, point = trials[0] if width == _TRIAL_WIDTHS[-1] else trials[-1]
+    else:
+        trial, point = trials[0]
 
     box = trial.box(trial.ranges, point[:n])
     plant = trial.surroundings(Box(np.r_[box.low, given.low], np.r_[box.high, given.high]), point)
@@ -87,6 +89,12 @@ class _Completion:
         self.equations = equations
         self.states: list[str] = self.table["states"]
         self.n = len(self.states)
+        self.needs_version_3 = bool(
+            equations.not_affine
+            or equations.assumed
+            or spec.has_working_range(draft.assumed)
+            or spec.has_spelling_of_version_3(self.table)
+        )
         self.ranges: dict[str, list[float]] = self.table.get("range", {})
         self._boxes: dict[tuple[tuple[Expr, ...], bytes], Box] = {}  # by surfaces and centre; they are costly
 
@@ -115,9 +123,7 @@ class _Completion:
         if ranges:
             table["range"] = ranges
         assumed = self.draft.assumed | self.equations.assumed | self.report_point(point, box)
-        is_unlimited = spec.has_working_range(assumed) or self.equations.assumed
-        is_new = is_unlimited or self.equations.not_affine or spec.has_spelling_of_version_3(table)
-        table["version"] = spec.VERSION if is_new else spec.version(table)
+        table["version"] = spec.VERSION if self.needs_version_3 else spec.version(table)
         for state, (low, high) in chosen.items():
             assumed[f"range.{state}"] = f"range of {state} = [{low:g}, {high:g}] (not given; `safe` does not bound it)"
         return Completed({key: table[key] for key in spec.WRITTEN if key in table}, assumed, domain, box)
@@ -197,19 +203,23 @@ class _Completion:
                 f"safe: found no state{where} that is strictly inside all the limits; check that they do not "
                 "contradict each other, or give such a state as [equilibrium]"
             )
-        point = self.search(self.equations.field, start, anchor)
+        # Older versions try one size, and their plants keep the point that they had.
+        is_open = self.needs_version_3 and not self.box(self.ranges, anchor).bounded.all()
+        for factor in _TRIAL_SIZES if is_open else _TRIAL_SIZES[:1]:
+            if (point := self.search(self.equations.field, start, anchor, factor)) is not None:
+                break
         if point is None:
             point = self.search((), start, anchor) if fallback is None else fallback
         return np.r_[anchor, start[self.n :]] if point is None else point
 
-    def search(self, field: Sequence[Expr], start: Array, anchor: Array) -> Array | None:
+    def search(self, field: Sequence[Expr], start: Array, anchor: Array, factor: float = 1.0) -> Array | None:
         box = self.box(self.ranges, anchor)
         limits = self.surfaces(self.ranges, angles=False)
         guess = Guess(start, self.given, np.r_[np.zeros(self.n, bool), self.attacked])
         point = None
         # An unbounded state has no scale but its own size, which is known better after a first solution.
         for _ in range(1 if (box.bounded | self.given[: self.n]).all() else 2):
-            size = np.maximum(np.abs(anchor), 1)
+            size = np.maximum(np.abs(anchor), 1) * (factor if point is None else 1.0)
             low = np.where(np.isfinite(box.low), box.low, anchor - size)
             high = np.where(np.isfinite(box.high), box.high, anchor + size)
             found = Search(
