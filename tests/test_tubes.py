@@ -268,7 +268,7 @@ def test_the_linear_model_holds_all_over_its_box(text):
         box, nodes, slopes = np.zeros((4, 2)), np.zeros((len(program.code), 3)), np.zeros((len(program.code), 3))
         for i, middle in enumerate(random.uniform(-1, 1, 2)):
             linearisation.set_side.py_func(box, i, middle - width, middle + width)
-        linearisation.linearise(program, box, nodes, slopes, linearisation.piece_scratch(program.pieces))
+        linearisation.linearise(program, box, nodes, slopes, linearisation.piece_scratch(program.pieces), np.zeros(0))
         offsets = width * np.clip(random.uniform(-1.5, 1.5, (500, 2)), -1, 1)
         own = slopes[program.roots]
         errors = Tape(roots, 2)(box[linearisation.MIDDLE] + offsets) - nodes[program.roots, 0] - offsets @ own[:, :2].T

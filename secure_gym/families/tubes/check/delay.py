@@ -49,7 +49,8 @@ def late_reading(coordinates: Coordinates, bound: Array, hull: Box, columns: int
     time = 1.0 if plant.discrete else plant.dt
     swing = np.diff(plant.input_box(bound), axis=0)[0, plant.vulnerable] / 2
     attack = np.nan_to_num(plant.jacobians()[1][:, plant.vulnerable], nan=0.0, posinf=0.0, neginf=0.0) * swing * time
-    push = prediction_error(plant, bound, hull, reading_error(plant, bound, hull), of_the_error_alone=True)
+    before_the_last = reading_error(plant.replace(delay=plant.delay - 1), bound, hull) + lift_rounding(plant)
+    push = prediction_error(plant, bound, hull, before_the_last, of_the_error_alone=True)
     push += lift_rounding(plant)
     if not plant.discrete:  # the flow turns what the attack does early in the step further than what it does late
         push += model.gain @ (model.A @ Ball.of(attack)).size.sum(axis=1) * UP / 2

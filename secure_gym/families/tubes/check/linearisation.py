@@ -20,6 +20,7 @@ from ....proofs.balls import UP
 
 _OWN_RULES = (ADD, SUB, MUL, NEG, SQR, RECIP, SIN, COS)
 _PIECE = -1  # in place of an operation
+_LEAST_SPREAD = 1e-3  # the share of its spread over the box that a mix keeps, which then still bounds rounding
 _WIDEST_ANGLE = 1.0  # beyond this, ±1 says more of a sine than its tangent does
 
 LOW, HIGH, MIDDLE, RADIUS = range(4)  # the rows of a box, which has a column per variable
@@ -36,10 +37,11 @@ class Pieces(NamedTuple):
 
 
 class Program(NamedTuple):
-    """A row (operation, first, second, shared) per node. `constants` has the VALUE and REMAINDER of those that are.
+    """A row (operation, first, second, shared, mix) per node. `constants` has a constant's VALUE and REMAINDER.
 
     The remainder of a shared term becomes one more variable in [-1, 1], so that it keeps its sign from row to row.
-    `shared` counts such terms from 1, and their variables are the last, in the reverse order.
+    `shared` counts such terms from 1, and their variables are the last, in the reverse order. `mix` counts the
+    mixes of inputs from 1.
     """
 
     code: Array
@@ -88,6 +90,16 @@ def shared_terms(roots: Sequence[Expr]) -> list[Expr]:
     return [term for term, count in readers.items() if count > 1]
 
 
+def input_mixes(roots: Sequence[Expr], states: int, inputs: int) -> list[Expr]:
+    """The sums of several secure inputs that enter a nonlinear term, as the rotors' thrusts do.
+
+    A feedback may swing each input widely and their sum but little. The variables are the states, then these inputs.
+    """
+    curved = (arg for node in e.walk(roots) if node.degree > 1 and node.op not in (ADD, SUB) for arg in node.args)
+    linear = (arg for arg in curved if arg.degree == 1 and not arg.uses % (1 << states))
+    return list(dict.fromkeys(arg for arg in linear if (arg.uses % (1 << states + inputs)).bit_count() > 1))
+
+
 def _has_rule(node: Expr) -> bool:
     """Under a root, intervals know a sum of squares not to be negative, and the rules here do not."""
     return bool(node.uses) and (node.op in _OWN_RULES or (node.op == SQRT and node.args[0].degree <= 1))
@@ -98,7 +110,7 @@ def _without_tangents(roots: Sequence[Expr]) -> list[Expr]:
     return e.substitute(roots, {node: e.apply(SIN, *node.args) / e.apply(COS, *node.args) for node in tangents})
 
 
-def program(rates: Sequence[Expr], most_shared: int) -> Program:
+def program(rates: Sequence[Expr], most_shared: int, mixes: Sequence[Expr] = ()) -> Program:
     """The instructions for `linearise`."""
     roots = _without_tangents(rates)
     needed = set(roots)
@@ -106,9 +118,12 @@ def program(rates: Sequence[Expr], most_shared: int) -> Program:
         if node in needed and _has_rule(node):
             needed.update(node.args)
     place = {node: index for index, node in enumerate(node for node in e.walk(roots) if node in needed)}
-    code = np.zeros((len(place), 4), np.int64)
+    code = np.zeros((len(place), 5), np.int64)
     for number, term in enumerate(shared_terms(roots)[:most_shared], 1):
         code[place[term], 3] = number
+    for number, mix in enumerate(mixes, 1):
+        if mix in place:
+            code[place[mix], 4] = number
     constants = np.zeros((len(place), 3))
     others: list[Expr] = []
     for node, index in place.items():
@@ -194,8 +209,11 @@ def _root(middle: float, width: float) -> tuple[float, float, float]:
 
 
 @lean_kernel
-def linearise(own: Program, box: Array, nodes: Array, slopes: Array, scratch: PieceScratch) -> None:
-    """On the box, each node is within REMAINDER of VALUE + slopes @ (z - middle). `slopes` must begin as zeros."""
+def linearise(own: Program, box: Array, nodes: Array, slopes: Array, scratch: PieceScratch, swings: Array) -> None:
+    """On the box, each node is within REMAINDER of VALUE + slopes @ (z - middle). `slopes` must begin as zeros.
+
+    That is wherever each mix of inputs is within its place in `swings` of its value at the middle.
+    """
     for d in range(len(own.code)):
         op, a, b = own.code[d, 0], own.code[d, 1], own.code[d, 2]
         if op == CONST:
@@ -232,7 +250,9 @@ def linearise(own: Program, box: Array, nodes: Array, slopes: Array, scratch: Pi
                 slopes[d, i] = p * slopes[a, i] + q * slopes[b, i]
             spread = (abs(p) * nodes[a, SPREAD] + abs(q) * nodes[b, SPREAD]) * UP
             carried = abs(p) * nodes[a, REMAINDER] + abs(q) * nodes[b, REMAINDER]  # NaN if either may be undefined
-            remainder = (curved + carried + 4 * EPS * (abs(value) + spread)) * UP + TINY
+            remainder = (curved + carried + 4 * EPS * (abs(value) + spread / _LEAST_SPREAD)) * UP + TINY
+        if own.code[d, 4]:
+            spread = min(spread, swings[own.code[d, 4] - 1] * UP + _LEAST_SPREAD * spread)
         if own.code[d, 3]:
             slopes[d, -own.code[d, 3]] = remainder
             spread, remainder = (spread + remainder) * UP, 0.0 * remainder

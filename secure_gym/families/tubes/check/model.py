@@ -17,7 +17,7 @@ from ....proofs.remainder import curved_variables
 from ....proofs.sensor import lift_rounding, reading_error
 from .coordinates import Coordinates
 from .delay import LateReading, late_reading
-from .linearisation import Program, program
+from .linearisation import Program, input_mixes, program
 
 MOST_RADIANS = 1000.0  # of an angle that is not wrapped along a tube
 _WRAP_ROUNDING = 1e-11  # radians, of a difference of such angles once it is wrapped
@@ -34,12 +34,15 @@ class Model(NamedTuple):
     """The rates of the tracked states. Their variables are all states, the secure inputs, and the adversary's.
 
     The first `sources` of the adversary's variables get generators of their own, as do the remainders of up to
-    `shared` terms. `metric` weighs sums of ellipsoids.
+    `shared` terms. `metric` weighs sums of ellipsoids. `mixes` has the coefficients of each mix of inputs, by variable.
+    `watched` is the gain, and then that of each mix.
     """
 
     rates: Program
     states: Array
     late: LateReading
+    mixes: Array
+    watched: Array
     gain: Array
     metric: Array
     input_range: Array
@@ -92,11 +95,17 @@ def build_model(
     states[LEEWAY] = _LINEAR_LEEWAY
     states[LEEWAY, curved_variables(rates[:tracked], plant.n)] = _LEAST_LEEWAY
     input_range = np.array([plant.low, plant.high])[:, plant.secure].copy()
-    own = program(rates[:tracked], shared)
+    mixes = input_mixes(rates, plant.n, len(gain))
+    own = program(rates[:tracked], shared, mixes)
+    by_variable = np.array([[part.number for part in e.gradient(mix, e.variables(count))] for mix in mixes])
+    by_variable = by_variable.reshape(len(mixes), count)
+    watched = np.r_[gain, by_variable[:, plant.n : plant.n + len(gain)] @ gain]
     return Model(
         own,
         states,
         late,
+        by_variable,
+        watched,
         gain.copy(),
         metric.copy(),
         input_range,
@@ -112,6 +121,9 @@ def resting_model(model: Model, coordinates: Coordinates, ranges: Array) -> Mode
     """The held states alone move. If their rates use another, the adversary sets it within `ranges` (Lemma 35)."""
     plant, held = coordinates.plant, coordinates.held
     rates = coordinates.renumbered([plant.uncertain.field[i] for i in coordinates.order[:held]])
+    mixes = input_mixes(
+        coordinates.renumbered([plant.uncertain.field[i] for i in coordinates.order]), plant.n, len(model.gain)
+    )
     used = [i for i in range(held, plant.n) if any(rate.uses >> i & 1 for rate in rates)]
     first = plant.n + len(plant.secure) + model.adversary.shape[1]
     rates = e.substitute(rates, {e.variables(1, i)[0]: new for i, new in zip(used, e.variables(len(used), first))})
@@ -119,7 +131,7 @@ def resting_model(model: Model, coordinates: Coordinates, ranges: Array) -> Mode
     states[[NOISE, DRIFT], held:] = 0.0
     states[ERROR] += _RESTING_ROUNDING
     return model._replace(
-        rates=program([*rates, *[e.ZERO] * (coordinates.tracked - held)], model.shared),
+        rates=program([*rates, *[e.ZERO] * (coordinates.tracked - held)], model.shared, mixes),
         states=states,
         late=model.late._replace(least=model.late.least + _RESTING_ROUNDING),
         adversary=np.ascontiguousarray(np.c_[model.adversary, ranges[:, used]]),

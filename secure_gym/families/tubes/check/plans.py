@@ -58,7 +58,10 @@ def workspace(problem: Problem) -> Workspace:
     n = model.states.shape[1]
     generators = problem.rest.generators.shape[2] * problem.rest.generators.shape[3]
     return Workspace(
-        (empty_section(n, m, tracked, generators), empty_section(n, m, tracked, generators)),
+        (
+            empty_section(n, len(model.watched), tracked, generators),
+            empty_section(n, len(model.watched), tracked, generators),
+        ),
         step_scratch(model, generators),
         limit_scratch(problem.limits, generators),
         rest_scratch(n, tracked, generators),

@@ -21,7 +21,8 @@ class Section(NamedTuple):
     """The tracked states are in centre + generators @ [-1, 1]ᵏ + {e : (c·e)² <= cᵀ ellipsoid c for all c}.
 
     They come first. The others have only a `radius`, which bounds every state's distance from the centre. `feedback`
-    bounds gain @ (reading - centre), for each secure input. A reading is wrong by up to `error`, and by the directions
+    bounds gain @ (reading - centre), for each secure input and each mix of them.
+    A reading is wrong by up to `error`, and by the directions
     of a late one if the tube is old enough to know them.
     """
 

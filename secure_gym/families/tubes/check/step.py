@@ -71,6 +71,7 @@ class Scratch(NamedTuple):
     G: Array
     rounded: Array
     last_input: Array
+    swings: Array
     surprises: Array
     steered_generators: Array
     steered_ellipsoid: Array
@@ -94,9 +95,10 @@ def step_scratch(model: Model, generators: int) -> Scratch:
         G=np.zeros((columns, tracked)),
         rounded=np.zeros(m),
         last_input=np.zeros(m),
+        swings=np.zeros(len(model.mixes)),
         surprises=np.zeros((model.late.steps, tracked)),
-        steered_generators=np.zeros((m, generators)),
-        steered_ellipsoid=np.zeros((m, tracked)),
+        steered_generators=np.zeros((len(model.watched), generators)),
+        steered_ellipsoid=np.zeros((len(model.watched), tracked)),
         oldest=fold_scratch(tracked, tracked + columns),
     )
 
@@ -125,9 +127,9 @@ def set_feedback(model: Model, section: Section, steps: int, scratch: Scratch) -
         section.error[i] = late.least[i] + inner(late.carried[i], surprise) * (1 + ROUNDING)
     if not len(model.gain):
         return
-    multiply(model.gain, section.generators, scratch.steered_generators)
-    multiply(model.gain, section.ellipsoid, scratch.steered_ellipsoid)
-    for j, row in enumerate(model.gain):
+    multiply(model.watched, section.generators, scratch.steered_generators)
+    multiply(model.watched, section.ellipsoid, scratch.steered_ellipsoid)
+    for j, row in enumerate(model.watched):
         square = inner(scratch.steered_ellipsoid[j], row)
         own = finish_support(square, absolute_sum(scratch.steered_generators[j]), absolute_inner(row, section.radius))
         own += absolute_inner(row, section.error) + ROUNDING * absolute_inner(row, model.states[ERROR])
@@ -153,6 +155,17 @@ def _set_inputs(model: Model, now: Section, nominal: Array, steered: bool, scrat
     for i in range(n):
         allowed &= now.radius[i] + model.states[ERROR, i] <= model.states[WIDEST, i]
     return allowed
+
+
+@inlined
+def _set_swings(model: Model, now: Section, steered: bool, scratch: Scratch) -> None:
+    """How far the feedback, its rounding and the adversary can move each mix of inputs."""
+    n, m = len(now.centre), len(model.gain)
+    for k, mix in enumerate(model.mixes):
+        swing = now.feedback[m + k] if steered else 0.0
+        for j in range(n, len(mix)):
+            swing += abs(mix[j]) * (4 * scratch.rounded[j - n] if j < n + m else scratch.box[RADIUS, j])
+        scratch.swings[k] = swing
 
 
 @inlined
@@ -367,10 +380,11 @@ def advance(
         return False
     for j in range(adversary.shape[1]):
         set_side(scratch.box, len(now.centre) + len(nominal) + j, adversary[0, j], adversary[1, j])
+    _set_swings(model, now, steered, scratch)
     _predict(nominal, scratch)
     for attempt in range(ATTEMPTS):
         _guess_box(model, now, scratch, 1.0 + attempt**2 / 2)
-        linearise(model.rates, scratch.box, scratch.nodes, scratch.slopes, scratch.pieces)
+        linearise(model.rates, scratch.box, scratch.nodes, scratch.slopes, scratch.pieces, scratch.swings)
         size = _read_model(model, now, step, nominal, steered, scratch)
         if not np.isfinite(size):
             return False

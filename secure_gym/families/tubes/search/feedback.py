@@ -28,8 +28,8 @@ _HOPELESS = 1e6
 class RestingLoop:
     """The held states at rest, sampled: x⁺ = Fx + Bu + Gw, with states over their scale and inputs over their reach.
 
-    The last columns of G take the disturbance and the remainder, which also drives modes that no attack reaches. That is
-    estimated over `inflation` times the linear tube, since sums of ellipsoids make the real one wider.
+    The last columns of G take the disturbance and the remainder, which also drives modes that no attack reaches. It
+    is estimated over `inflation` times the linear tube, since sums of ellipsoids make the real one wider.
     """
 
     def __init__(
