@@ -29,6 +29,7 @@ POSITION_GAIN, SPEED_GAIN = 2.0, 3.0  # 1/s
 ANGLE_GAINS, RATE_GAINS = np.array([300.0, 300.0, 25.0]), np.array([35.0, 35.0, 10.0])
 ATTACK_PERIOD = 2.0  # s
 STEPS = 600
+STEPS_DRAWN = 500
 
 
 def pilot(clearance: float) -> Callable[[np.ndarray], np.ndarray]:
@@ -78,8 +79,8 @@ def main(path: str = "tubes.png", trips: int = 10) -> None:
                 f"waypoint {clearance} m from the pillar, shield {shield}: {arrived(run).sum()} of {trips} arrive, "
                 f"{run.violated.sum()} crash, {changed(run)[run.live].mean():.1%} of the commands changed"
             )
-    busiest = int((changed(run).sum(axis=0) * arrived(run)).argmax())
-    plots.save(plots.tubes_figure(run.trace(busiest), certificate_for(run.scenario.plant), ["x", "y"]), path)
+    trace = fly(CLEARANCES[0], "certified", 1, STEPS_DRAWN).trace(0)
+    plots.save(plots.tubes_figure(trace, certificate_for(trace.plant), ["x", "y"]), path)
 
 
 if __name__ == "__main__":

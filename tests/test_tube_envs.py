@@ -177,7 +177,7 @@ def test_tubes_are_drawn_only_for_the_shield_that_ran(pendulum, certificate):
 
 def test_the_shield_lets_the_drone_pass_the_pillar_and_not_hit_it():
     wide, tight = fly_drone.CLEARANCES
-    run = fly_drone.fly(wide, "certified", 1, steps=520)
+    run = fly_drone.fly(wide, "certified", 1, steps=500)
     assert fly_drone.arrived(run).all() and not fly_drone.changed(run).any()
     assert fly_drone.fly(tight, "none", 1, steps=300).violated.all()
     assert not fly_drone.fly(tight, "certified", 1, steps=300).violated.any()
