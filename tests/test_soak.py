@@ -43,7 +43,7 @@ SLICE = {
     "joined": [79],
     "polynomial": [121],
     "polytope": [19, 44, 98],
-    "tubes": [1],
+    "tubes": [9],
     "union": [48, 75],
 }
 # An angle read across ±pi, atan2 of a zero, and a NaN command in a union. Release 0.2.0 fails on each.
