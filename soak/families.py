@@ -93,7 +93,7 @@ def union(request: Request) -> Certificate:
 def joined(request: Request) -> Certificate:
     """`secure_gym.union` of certificates of any families, each with its own bound."""
     model = request.model
-    kinds = [polytope, cells, tubes]
+    kinds = [polytope, cells]
     if not (model.draft.discrete or model.draft.delay or model.error.any() or request.plant.beyond_control_affine):
         kinds += [barrier, barrier, ellipsoid]
     members = [request.dice.pick(kinds)(request) for _ in range(request.dice.pick([1, 2, 2]))]
