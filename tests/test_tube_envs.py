@@ -146,11 +146,11 @@ def test_bad_laps(options):
 
 def test_a_frame_shows_the_tube_and_takes_no_proof(proofs):
     def blue_pixels(shield):
-        env = gym.make("SecureRacecar-v0", shield=shield, render_mode="rgb_array")
-        env.reset(options={"state": [0, -4, 0, 2.8, 0]})
-        env.step(np.zeros(3, np.float32))
+        env = gym.make("SecureDrone-v0", shield=shield, render_mode="rgb_array")
+        env.reset(options={"state": np.eye(12)[3], "goal": [4, 4]})
+        env.step(np.zeros(5, np.float32))
         frame = env.render()[:, :450].astype(int)
-        return (frame[..., 2] - frame[..., 0] > 30).sum()
+        return (frame[..., 2] - frame[..., :2].max(axis=2) > 10).sum()
 
     assert blue_pixels("clamp") == 0 < blue_pixels("certified")
     assert not sum(proofs)
