@@ -19,6 +19,7 @@ from .request import Request
 
 _WORTH_A_PROOF = 0.015  # gain in log volume
 _HALF = math.log(2)
+_SLIVER = math.log(10)
 _TIME_FOR_THE_FULL_RANGE = 0.4  # parts of the time left
 _TIME_FOR_THE_FLOOR = 0.4
 _PATIENCE_FOR_THE_FLOOR = 8.0  # seconds, for a family whose estimate is slow
@@ -130,10 +131,13 @@ class Portfolio:
             if to_beat > self._ceiling(strategy, fraction) or self._lacks_parts(strategy, fraction, to_beat):
                 continue
             with self._turn(strategy, "searching", strategy.patience if best else math.inf):
-                estimate = strategy.estimate(fraction, to_beat - strategy.underestimate)
+                # A family that must win by a ratio comes late, and is the last hope if the others left a sliver.
+                is_last_hope = _log_ratio(strategy) and record < self.plant.domain.log_volume - _SLIVER
+                with clock.overtime() if is_last_hope else contextlib.nullcontext():
+                    estimate = strategy.estimate(fraction, to_beat - strategy.underestimate)
                 if estimate + strategy.underestimate > to_beat or strategy.may_surprise(to_beat):
                     self.meter.set_postfix_str(f"proving ({strategy.name})")
-                    decisive = strategy.estimates_quickly and estimate > record + _HALF
+                    decisive = (strategy.estimates_quickly or is_last_hope) and estimate > record + _HALF
                     with clock.overtime() if decisive else contextlib.nullcontext():
                         found = strategy.prove(fraction)
                     if log_volume(found) > needed:
