@@ -41,7 +41,7 @@ class Settings:
 
     ways_to_rest: int = 3
     feedbacks: tuple[tuple[float, float], ...] = ((3.0, 1.0), (8.0, 0.4))  # the tube's inflation, and the inputs' price
-    recent_steps: tuple[int, ...] = (8, 20)  # whose errors stay exact. More cost more, and are tried if fewer fail
+    recent_steps: tuple[int, ...] = (8, 20, 36)  # whose errors stay exact. More cost more, and are tried if fewer fail
     state_margin: float = 1.6  # times the linear tube at rest, which a backup keeps from the limits
     input_margin: float = 1.3
     least_margin: float = 0.005  # of a state's scale
