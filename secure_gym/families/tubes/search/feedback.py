@@ -157,6 +157,8 @@ class RestingLoop:
     def arrivals(self, gain: Array, time_constant: float) -> Array:
         """An ellipsoid of size 1 that the feedback keeps, and that is longest along its slow modes."""
         own = self.coordinates
+        if not own.held:
+            return np.zeros((own.tracked, own.tracked))
         closed = self.F + self.B @ gain
         later = np.linalg.matrix_power(closed, int(time_constant / 2))
         slow = later @ solve_discrete_lyapunov(closed, np.eye(own.held)) @ later.T
