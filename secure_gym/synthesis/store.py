@@ -17,7 +17,7 @@ from ..model.plant import Plant
 from ..model.readers.loading import load_plant
 from ..plants import BUILT_IN, FOLDER
 from ..proofs import record
-from ..proofs.claim import BUDGET
+from ..proofs.claim import BUDGET, Unproved
 from ..proofs.submission import KIND, VERSION, Submission
 from .backups import as_backup
 from .registry import STRATEGIES
@@ -40,7 +40,7 @@ def read_claim(path: PathLike) -> tuple[Submission, bool]:
         return submission, record.holds(submission.digest())
     except KeyError as error:
         raise CertificateError(f"{path}: the key {error} is missing") from None
-    except (TypeError, ValueError, OverflowError, RecursionError) as error:
+    except (TypeError, ValueError, OverflowError, RecursionError, Unproved) as error:
         raise CertificateError(f"{path}: {error}") from None
 
 

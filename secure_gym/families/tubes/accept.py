@@ -43,6 +43,7 @@ class TubeFilter(Filter):
         self._width = 2 * plant.n + len(plant.secure)
         self.memory = _PLAN + self._width * (prover.problem.horizon + 1)
         self._attack = adversary_box(plant, bound)
+        self._radius = prover.radius_under(self._attack)
         self._is_backed = bool((self._attack == prover.problem.model.adversary).all())  # else a stored plan is void
 
     def apply(self, states: Array, inputs: Array, memory: Array, verdicts: Array, chooser: Any) -> None:
@@ -61,7 +62,7 @@ class TubeFilter(Filter):
         step = _Step(inputs, memory, verdicts)
         for proposals, backups in chooser.proposals(readings, commands, planned, has_plan):
             (rows,) = (verdicts != PASSED).nonzero()
-            self._try(rows, readings.take(rows, 0), self.prover.error, proposals.take(rows, 0), step, backups)
+            self._try(rows, readings.take(rows, 0), self._radius, proposals.take(rows, 0), step, backups)
             if not np.count_nonzero(verdicts != PASSED):
                 break
         if (verdicts >= OUTSIDE).any():
@@ -102,7 +103,7 @@ class TubeFilter(Filter):
         _, memory, verdicts = step
         its_own = np.full((len(readings), len(self._plant.secure)), np.nan)
         rows = np.flatnonzero(verdicts >= OUTSIDE)
-        self._try(rows, readings[rows], prover.error, its_own[rows], step)
+        self._try(rows, readings[rows], self._radius, its_own[rows], step)
         for starts in prover.lattice.starts_for(readings):
             rows = np.flatnonzero((verdicts >= OUTSIDE) & (memory[:, _STARTED] == 0) & self._is_backed)
             if not len(rows):

@@ -11,6 +11,8 @@ from ....algebra.expr import Expr
 from ....model.plant import Plant
 from ....proofs.claim import Unproved
 
+_MOST_RATIO = 2.0**16  # between a unit and its state's scale. What counts as negligible is measured in units
+
 
 class Role(IntEnum):
     """What a state does once the plant has come to rest. The first three are held there by the feedback."""
@@ -37,8 +39,11 @@ class Coordinates:
     def __init__(self, plant: Plant, roles: Array, unit: Array) -> None:
         passive = passive_states(plant)
         held = roles < Role.COASTS
-        if not (np.frexp(unit)[0] == 0.5).all() or (held & passive).any() or passive.all():
-            raise Unproved("a tube needs units that are powers of two, and feedback only on states that it can move")
+        is_near_scale = (plant.scale / _MOST_RATIO <= unit) & (unit <= plant.scale * _MOST_RATIO)
+        if not (is_near_scale & (np.frexp(unit)[0] == 0.5)).all():
+            raise Unproved("a tube needs units that are powers of two, and about as large as the states")
+        if (held & passive).any() or passive.all():
+            raise Unproved("a tube needs states that act on each other, and can hold no others at rest")
         self.plant = plant
         self.order = np.argsort(np.where(held, 0, 1 + passive), kind="stable")
         self.held = int(held.sum())
@@ -46,6 +51,7 @@ class Coordinates:
         self.unit = unit[self.order]
         self.roles = roles[self.order]
         self.is_angle = np.isin(self.order, plant.periodic)
+        self.rates = self.renumbered([plant.uncertain.field[i] for i in self.order])
 
     def scaled(self, states: Array) -> Array:
         return np.ascontiguousarray(states[..., self.order] / self.unit)

@@ -1,4 +1,4 @@
-"""What a tube's certificate stores, and the `Problem` that its proofs read."""
+"""What a tube's certificate stores, and the `Problem` that its proofs read (Lemmas 33 to 35)."""
 
 from __future__ import annotations
 
@@ -22,6 +22,7 @@ from .sets import MOST_GENERATORS, MOST_TRACKED
 
 LONGEST_HORIZON = 4000
 MOST_RESTING_SETS = 8
+_EVERY_ANGLE = 4.0  # radians either way, which is more than a turn
 
 
 @dataclass(eq=False)
@@ -60,10 +61,8 @@ class Design(Immutable):
     horizon: int
 
     def __post_init__(self) -> None:
-        for field in fields(self)[:-3]:
-            setattr(
-                self, field.name, frozen(getattr(self, field.name), np.int64 if field.name == "roles" else np.float64)
-            )
+        for name in (field.name for field in fields(self) if field.type == "Array"):
+            setattr(self, name, frozen(getattr(self, name), np.int64 if name == "roles" else np.float64))
         self._seal()
 
     def to_dict(self) -> dict[str, Any]:
@@ -120,8 +119,8 @@ class Design(Immutable):
 
     def problem(self, plant: Plant) -> tuple[Coordinates, Problem]:
         coordinates = Coordinates(plant, self.roles, self.unit)
-        model = build_model(coordinates, self.bound, self.within, self.gain, self.metric, self.shared, self.directions)
         limits = build_limits(coordinates, self.within)
+        model = build_model(coordinates, self.bound, self.within, self.gain, self.metric, self.shared, self.directions)
         return coordinates, Problem(model, limits, self.resting_sets(coordinates), self.horizon)
 
     def resting_sets(self, coordinates: Coordinates) -> RestingSets:
@@ -133,7 +132,8 @@ class Design(Immutable):
         for ellipsoid, metric, lead in zip(self.ellipsoids, metrics, leads):
             metric[:held, :held] = np.linalg.pinv(ellipsoid[:held, :held])
             lead[:, fixed] = ellipsoid[:, fixed] @ np.linalg.pinv(ellipsoid[np.ix_(fixed, fixed)])
-        a_turn = np.where(coordinates.is_angle, 4 / coordinates.unit, np.inf)  # 4 radians either way are more
+        # A state that wanders leaves the box at rest unbounded, and a limit with `or` may still hold on it (Lemma 41).
+        any_value = np.where(coordinates.is_angle, _EVERY_ANGLE / coordinates.unit, np.inf)
         return RestingSets(
             held=held,
             point=coordinates.scaled(self.point),
@@ -142,7 +142,7 @@ class Design(Immutable):
             ranges=np.where(coordinates.is_angle, [[-np.inf], [np.inf]], resting_ranges(coordinates, self.within)),
             generators=self.generators.copy(),
             ellipsoids=self.ellipsoids.copy(),
-            reach=np.where(coordinates.roles == Role.WANDERS, a_turn, self.reach),
+            reach=np.where(coordinates.roles == Role.WANDERS, any_value, self.reach),
             metrics=metrics,
             leads=leads,
         )
@@ -155,5 +155,5 @@ def block_width(plant: Plant, tracked: int, further: int) -> int:
 
 def resting_ranges(coordinates: Coordinates, within: Array) -> Array:
     """The values that the proof at rest allows each state that is not held: any angle, and else those `within`."""
-    ranges = np.where(coordinates.is_angle, [[-4.0], [4.0]], within[:, coordinates.order])
+    ranges = np.where(coordinates.is_angle, [[-_EVERY_ANGLE], [_EVERY_ANGLE]], within[:, coordinates.order])
     return np.ascontiguousarray(ranges)

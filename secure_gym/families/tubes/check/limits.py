@@ -9,6 +9,7 @@ from ...._support import Array
 from ....algebra.enclosure import Enclosure
 from ....algebra.interval import EPS
 from ....model.defaults.extent import linear_walls
+from ....proofs.claim import Unproved
 from .coordinates import Coordinates
 from .linearisation import HIGH, LOW, MIDDLE, Pieces, PieceScratch, enclose_piece, piece_model, piece_scratch, pieces
 from .model import MOST_RADIANS
@@ -40,6 +41,8 @@ def build_limits(coordinates: Coordinates, within: Array) -> Limits:
     )
     walls = np.where(coordinates.is_angle, np.clip(walls, -MOST_RADIANS, MOST_RADIANS), walls)
     walls += [[1], [-1]] * np.where(np.isfinite(walls), _INWARD * np.maximum(np.abs(walls), coordinates.unit), 0)
+    if not (walls[0] <= walls[1]).all():
+        raise Unproved("the box that the tubes are to stay in holds no safe state")
     limits = coordinates.renumbered(plant.safe_set.scaled)
     implied = Enclosure(limits, plant.n)(*walls)[1] <= 0 if limits else np.zeros(0, bool)
     others = pieces([limit for limit, is_implied in zip(limits, implied) if not is_implied])

@@ -17,9 +17,11 @@ from ....algebra.enclosure import HI, MID, REST, SLOPES, Enclosure, enclose
 from ....algebra.expr import ADD, CONST, COS, MUL, NEG, RECIP, SIN, SQR, SQRT, SUB, TAN, VAR, Expr
 from ....algebra.interval import EPS, LIBRARY_ULPS, TINY
 from ....proofs.balls import UP
+from .sets import absolute_inner
 
 _OWN_RULES = (ADD, SUB, MUL, NEG, SQR, RECIP, SIN, COS)
 _PIECE = -1  # in place of an operation
+_SHARED, _MIX = 3, 4  # the last columns of `Program.code`
 _LEAST_SPREAD = 1e-3  # the share of its spread over the box that a mix keeps, which then still bounds rounding
 _WIDEST_ANGLE = 1.0  # beyond this, ±1 says more of a sine than its tangent does
 
@@ -118,12 +120,12 @@ def program(rates: Sequence[Expr], most_shared: int, mixes: Sequence[Expr] = ())
         if node in needed and _has_rule(node):
             needed.update(node.args)
     place = {node: index for index, node in enumerate(node for node in e.walk(roots) if node in needed)}
-    code = np.zeros((len(place), 5), np.int64)
+    code = np.zeros((len(place), _MIX + 1), np.int64)
     for number, term in enumerate(shared_terms(roots)[:most_shared], 1):
-        code[place[term], 3] = number
+        code[place[term], _SHARED] = number
     for number, mix in enumerate(mixes, 1):
         if mix in place:
-            code[place[mix], 4] = number
+            code[place[mix], _MIX] = number
     constants = np.zeros((len(place), 3))
     others: list[Expr] = []
     for node, index in place.items():
@@ -197,7 +199,7 @@ def _reciprocal(middle: float, width: float) -> tuple[float, float, float]:
         return np.nan, np.nan, np.nan
     value = 1 / middle
     bend = 0.5 * (width * value) ** 2 / nearest
-    return value + np.copysign(bend, middle), -(value**2), bend
+    return value + np.copysign(bend, middle), -(value**2), bend + TINY * width  # the slope may underflow
 
 
 @inlined
@@ -216,6 +218,7 @@ def linearise(own: Program, box: Array, nodes: Array, slopes: Array, scratch: Pi
     """
     for d in range(len(own.code)):
         op, a, b = own.code[d, 0], own.code[d, 1], own.code[d, 2]
+        shared, mix = own.code[d, _SHARED], own.code[d, _MIX]
         if op == CONST:
             value, spread, remainder = own.constants[d, VALUE], 0.0, own.constants[d, REMAINDER]
         elif op == VAR:
@@ -251,9 +254,10 @@ def linearise(own: Program, box: Array, nodes: Array, slopes: Array, scratch: Pi
             spread = (abs(p) * nodes[a, SPREAD] + abs(q) * nodes[b, SPREAD]) * UP
             carried = abs(p) * nodes[a, REMAINDER] + abs(q) * nodes[b, REMAINDER]  # NaN if either may be undefined
             remainder = (curved + carried + 4 * EPS * (abs(value) + spread / _LEAST_SPREAD)) * UP + TINY
-        if own.code[d, 4]:
-            spread = min(spread, swings[own.code[d, 4] - 1] * UP + _LEAST_SPREAD * spread)
-        if own.code[d, 3]:
-            slopes[d, -own.code[d, 3]] = remainder
+        if mix:
+            over_the_box = absolute_inner(slopes[d, : box.shape[1]], box[RADIUS])
+            spread = min(spread, swings[mix - 1] * UP + _LEAST_SPREAD * over_the_box)
+        if shared:
+            slopes[d, -shared] = remainder
             spread, remainder = (spread + remainder) * UP, 0.0 * remainder
         nodes[d, VALUE], nodes[d, SPREAD], nodes[d, REMAINDER] = value, spread, remainder

@@ -21,12 +21,14 @@ from .linearisation import Program, input_mixes, program
 
 MOST_RADIANS = 1000.0  # of an angle that is not wrapped along a tube
 _WRAP_ROUNDING = 1e-11  # radians, of a difference of such angles once it is wrapped
+_WIDEST_ANGLE = 3.0  # radians from the centre, of an angle that is fed back, so that no difference wraps
 MOST_REACH = 1000.0  # units by which a state may leave its resting point
 _RESTING_ROUNDING = 1e-10  # of the feedback on such an offset, as an error of the reading
 _LEAST_LEEWAY = 1e-9
 _LINEAR_LEEWAY = 0.5  # a state that enters linearly adds nothing to the remainder, however wide its box
 
-# The rows of `Model.states`. All but UNIT are in that unit, and NOISE and DRIFT are per step.
+# The rows of `Model.states`, all but the first in that UNIT. A step adds DRIFT ± NOISE, a reading is within ERROR,
+# TURN is 2*pi for an angle, radius and error together must be within WIDEST, and a guessed box is LEEWAY wider.
 UNIT, NOISE, DRIFT, ERROR, TURN, WIDEST, LEEWAY = range(7)
 
 
@@ -58,6 +60,16 @@ def adversary_box(plant: Plant, bound: Array) -> Array:
     return np.ascontiguousarray(np.c_[np.array(plant.input_box(bound))[:, plant.vulnerable], plant.uncertain.box])
 
 
+def passive_moves(coordinates: Coordinates, adversary: Array) -> Array:
+    """The least and the most that each passive state's rate adds in a step, scaled. It is 0 for the others."""
+    plant, tracked = coordinates.plant, coordinates.tracked
+    moves = np.zeros((2, plant.n))
+    if tracked < plant.n:
+        box = np.c_[np.zeros((2, plant.n + len(plant.secure))), adversary]
+        moves[:, tracked:] = Enclosure(coordinates.rates[tracked:], box.shape[1])(*box)
+    return moves * plant.dt / coordinates.unit
+
+
 def hull_of(plant: Plant, within: Array) -> Box:
     """The box of Lemma 14, for tubes that stay `within` a box. An angle that may leave one turn has any value."""
     is_free = np.isin(np.arange(plant.n), plant.periodic) & ~(np.abs(within) < np.pi).all(axis=0)
@@ -73,17 +85,15 @@ def build_model(
     """`gain` and `metric` are scaled. The tubes have generators for so many `shared` terms and `directions`."""
     plant, unit, tracked = coordinates.plant, coordinates.unit, coordinates.tracked
     adversary = adversary_box(plant, bound)
-    rates = coordinates.renumbered([plant.uncertain.field[i] for i in coordinates.order])
+    rates = coordinates.rates
     count = plant.n + len(plant.secure) + adversary.shape[1]
 
     states = np.zeros((LEEWAY + 1, plant.n))
     states[UNIT] = unit
     states[NOISE] = coordinates.scaled(plant.uncertain.radius) * (1.0 if plant.discrete else plant.dt) * UP
-    if tracked < plant.n:
-        box = np.c_[np.zeros((2, count - adversary.shape[1])), adversary]
-        low, high = np.array(Enclosure(rates[tracked:], count)(*box)) * plant.dt / unit[tracked:]
-        states[DRIFT, tracked:] = (low + high) / 2
-        states[NOISE, tracked:] += (high - low) / 2 * UP + 4 * EPS * np.maximum(-low, high)
+    low, high = passive_moves(coordinates, adversary)
+    states[DRIFT] = (low + high) / 2
+    states[NOISE] += (high - low) / 2 * UP + 4 * EPS * np.maximum(-low, high)
     hull = hull_of(plant, within)
     wrapping = coordinates.is_angle * _WRAP_ROUNDING / unit
     states[ERROR] = coordinates.scaled(reading_error(plant, bound, hull) + lift_rounding(plant)) + wrapping
@@ -91,39 +101,34 @@ def build_model(
     late.least[:] += wrapping[:tracked]
     states[TURN] = coordinates.is_angle * 2 * np.pi / unit
     fed_back = np.r_[gain.any(axis=0), np.zeros(plant.n - tracked, bool)]
-    states[WIDEST] = np.where(coordinates.is_angle & fed_back, 3 / unit, np.inf)  # so that no difference wraps
+    states[WIDEST] = np.where(coordinates.is_angle & fed_back, _WIDEST_ANGLE / unit, np.inf)
     states[LEEWAY] = _LINEAR_LEEWAY
     states[LEEWAY, curved_variables(rates[:tracked], plant.n)] = _LEAST_LEEWAY
-    input_range = np.array([plant.low, plant.high])[:, plant.secure].copy()
     mixes = input_mixes(rates, plant.n, len(gain))
-    own = program(rates[:tracked], shared, mixes)
     by_variable = np.array([[part.number for part in e.gradient(mix, e.variables(count))] for mix in mixes])
     by_variable = by_variable.reshape(len(mixes), count)
-    watched = np.r_[gain, by_variable[:, plant.n : plant.n + len(gain)] @ gain]
     return Model(
-        own,
-        states,
-        late,
-        by_variable,
-        watched,
-        gain.copy(),
-        metric.copy(),
-        input_range,
-        adversary,
-        adversary.shape[1],
-        shared,
-        plant.dt,
-        plant.discrete,
+        rates=program(rates[:tracked], shared, mixes),
+        states=states,
+        late=late,
+        mixes=by_variable,
+        watched=np.r_[gain, by_variable[:, plant.n : plant.n + len(gain)] @ gain],
+        gain=gain.copy(),
+        metric=metric.copy(),
+        input_range=np.array([plant.low, plant.high])[:, plant.secure].copy(),
+        adversary=adversary,
+        sources=adversary.shape[1],
+        shared=shared,
+        dt=plant.dt,
+        discrete=plant.discrete,
     )
 
 
 def resting_model(model: Model, coordinates: Coordinates, ranges: Array) -> Model:
     """The held states alone move. If their rates use another, the adversary sets it within `ranges` (Lemma 35)."""
     plant, held = coordinates.plant, coordinates.held
-    rates = coordinates.renumbered([plant.uncertain.field[i] for i in coordinates.order[:held]])
-    mixes = input_mixes(
-        coordinates.renumbered([plant.uncertain.field[i] for i in coordinates.order]), plant.n, len(model.gain)
-    )
+    rates = coordinates.rates[:held]
+    mixes = input_mixes(coordinates.rates, plant.n, len(model.gain))
     used = [i for i in range(held, plant.n) if any(rate.uses >> i & 1 for rate in rates)]
     first = plant.n + len(plant.secure) + model.adversary.shape[1]
     rates = e.substitute(rates, {e.variables(1, i)[0]: new for i, new in zip(used, e.variables(len(used), first))})

@@ -57,11 +57,9 @@ def workspace(problem: Problem) -> Workspace:
     m, tracked = model.gain.shape
     n = model.states.shape[1]
     generators = problem.rest.generators.shape[2] * problem.rest.generators.shape[3]
+    sizes = n, len(model.watched), tracked, generators
     return Workspace(
-        (
-            empty_section(n, len(model.watched), tracked, generators),
-            empty_section(n, len(model.watched), tracked, generators),
-        ),
+        (empty_section(*sizes), empty_section(*sizes)),
         step_scratch(model, generators),
         limit_scratch(problem.limits, generators),
         rest_scratch(n, tracked, generators),
@@ -118,8 +116,8 @@ def prove(
 ) -> tuple[float, int]:
     """Prove a plan from a box of states. Returns a level, at most 0 only if it is safe for ever, and its steps.
 
-    The first step has no feedback, and its adversary ranges over `attack`. Its input is `first`, or the backup's own
-    where that is NaN. The row of `work.plan` after the last step is the resting point, where the plan stays.
+    The first step has no feedback, and its adversary ranges over `attack`: see `Prover.radius_under`. Its input is
+    `first`, or the backup's own where that is NaN. The row of `work.plan` after the last step is the resting point.
     """
     model, limits, rest, horizon = problem
     horizon = min(horizon, backup.steps)

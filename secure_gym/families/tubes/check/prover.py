@@ -14,7 +14,7 @@ from .backups import Controller
 from .coordinates import Coordinates
 from .design import Design
 from .lattice import Lattice
-from .model import ERROR, TURN
+from .model import ERROR, TURN, passive_moves
 from .plans import LOST, Backup, Workspace, prove, workspace
 from .sets import ROUNDING
 
@@ -49,6 +49,18 @@ class Prover:
         size = own.scaled(np.abs(plant.box).max(axis=0) + plant.measurement_error) + self.turn
         self.lattice = Lattice(own.scaled(first_error) * (own.scaled(plant.measurement_error) > 0), self.turn, size)
         self.start_radius = (self.lattice.radius + self.error) * (1 + ROUNDING * (self.lattice.radius > 0))
+
+    def radius_under(self, attack: Array) -> Array:
+        """Of the box about a reading from which to prove a plan, if the first step's adversary ranges over `attack`.
+
+        Passive states move at every step as under the proved bound, so what more they may move is added at the start.
+        """
+        proved = self.problem.model.adversary
+        if (attack == proved).all():
+            return self.error
+        moves = passive_moves(self.coordinates, attack)
+        further = np.abs(moves - passive_moves(self.coordinates, proved)) + ROUNDING * np.abs(moves)
+        return (self.error + further.max(axis=0)) * (1 + ROUNDING)
 
     def _prove(self, start: Array, radius: Array, first: Array, attack: Array, backup: Backup, work: Workspace) -> Any:
         """`plans.prove`. Numba would work out the types of its many arrays on every call, so that is done once."""

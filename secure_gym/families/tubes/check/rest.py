@@ -99,11 +99,11 @@ def lies_in(rest: RestingSets, s: int, section: Section, steps: int, turn: Array
     fold(room, rest.metrics[s], scratch.differences, 0.0)
 
     weight = min(max(_distance(rest.metrics[s], offset), _LEAST_WEIGHT), _FARTHEST)
-    rest_of_it = 1 - weight - 2 * _LEAST_WEIGHT
-    size = trace(rest.ellipsoids[s]) + trace(room) / rest_of_it + inner(offset, offset) / weight
+    own_weight = 1 - weight - 2 * _LEAST_WEIGHT  # the offset has `weight`, and the blur the least
+    size = trace(rest.ellipsoids[s]) + trace(room) / own_weight + inner(offset, offset) / weight
     for i in range(held):
         for j in range(i + 1):
-            room[i, j] = rest.ellipsoids[s, i, j] - room[i, j] / rest_of_it - offset[i] * offset[j] / weight
+            room[i, j] = rest.ellipsoids[s, i, j] - room[i, j] / own_weight - offset[i] * offset[j] / weight
         room[i, i] -= blur**2 / _LEAST_WEIGHT + ROUNDING * size
     return is_positive_definite(room, held)
 

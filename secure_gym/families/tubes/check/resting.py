@@ -26,9 +26,8 @@ _BETWEEN_TESTS = 4  # steps
 
 def at_rest(coordinates: Coordinates, problem: Problem, within: Array) -> Problem:
     """The problem that `resting_tube` takes."""
-    plant = coordinates.plant
-    anywhere = sum(1 << int(i) for i in coordinates.order[coordinates.roles == Role.ANYWHERE])
-    if any(rate.uses & anywhere for rate in plant.uncertain.field):
+    anywhere = sum(1 << int(i) for i in np.flatnonzero(coordinates.roles == Role.ANYWHERE))
+    if any(rate.uses & anywhere for rate in coordinates.rates):
         raise Unproved("the dynamics use a state that is to rest anywhere")
     if problem.model.gain[:, coordinates.held :].any():
         raise Unproved("the feedback uses a state that it does not hold")

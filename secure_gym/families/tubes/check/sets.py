@@ -14,16 +14,15 @@ from ...._support import Array
 ROUNDING = 1e-11  # relative. It outweighs that of any chain of products and sums here, at the sizes below
 MOST_TRACKED = 24
 MOST_GENERATORS = 1024
-_LEAST_SIZE = 1e-100  # keeps every weight of a sum of ellipsoids positive
+_LEAST_SIZE = 1e-100  # of a weight or an axis. Its square is far above all that underflow can lose
 
 
 class Section(NamedTuple):
     """The tracked states are in centre + generators @ [-1, 1]ᵏ + {e : (c·e)² <= cᵀ ellipsoid c for all c}.
 
     They come first. The others have only a `radius`, which bounds every state's distance from the centre. `feedback`
-    bounds gain @ (reading - centre), for each secure input and each mix of them.
-    A reading is wrong by up to `error`, and by the directions
-    of a late one if the tube is old enough to know them.
+    bounds gain @ (reading - centre), for each secure input and each mix of them. A reading is wrong by up to `error`,
+    and by the directions of a late one if the tube is old enough to know them.
     """
 
     centre: Array
@@ -35,7 +34,7 @@ class Section(NamedTuple):
 
 
 class FoldScratch(NamedTuple):
-    """`columns` holds the generators that are to be folded. The other two have its shape."""
+    """`columns` holds the generators that are to be folded. The others are working memory."""
 
     columns: Array
     weighted: Array
@@ -117,7 +116,7 @@ def fold(ellipsoid: Array, metric: Array, scratch: FoldScratch, carried_rounding
         sizes[k] = np.sqrt(abs(sizes[k])) + _LEAST_SIZE
     total = (own + absolute_sum(sizes)) * (1 + ROUNDING)
     for k in range(len(sizes)):
-        sizes[k] = total / sizes[k]
+        sizes[k] = total / sizes[k]  # from here on, 1/p of Lemma 32
     for i in range(count):
         for k in range(len(sizes)):
             weighted[i, k] = columns[i, k] * sizes[k]
@@ -126,7 +125,7 @@ def fold(ellipsoid: Array, metric: Array, scratch: FoldScratch, carried_rounding
     for i in range(count):
         for j in range(i + 1):
             ellipsoid[i, j] = ellipsoid[j, i] = growth * ellipsoid[i, j] + square[i, j]
-    rounding = growth * carried_rounding + ROUNDING * abs(trace(ellipsoid))
+    rounding = growth * carried_rounding + ROUNDING * abs(trace(ellipsoid)) + _LEAST_SIZE**2
     for i in range(count):
         ellipsoid[i, i] += rounding
 
@@ -153,7 +152,7 @@ def support(section: Section, direction: Array, scratch: Array) -> float:
 @inlined
 def finish_support(square: float, zonotope: float, size: float) -> float:
     """`size` bounds the same support by the radii, and so the terms that were rounded."""
-    return zonotope + np.sqrt(abs(square) + ROUNDING * size**2) + ROUNDING * size
+    return zonotope + np.sqrt(abs(square) + ROUNDING * size**2) + ROUNDING * size + min(size, _LEAST_SIZE)
 
 
 @helper

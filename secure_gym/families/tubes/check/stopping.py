@@ -43,7 +43,7 @@ def travel(coordinates: Coordinates, model: Model, point: Array, inputs: Array, 
 
     variables = e.variables(box.shape[1])
     fading = [variables[i] for i in np.r_[speeds, plant.n + brakes]]
-    rates = coordinates.renumbered([plant.uncertain.field[i] for i in coordinates.order[rows]])
+    rates = [coordinates.rates[i] for i in rows]
     at_rest = e.substitute(rates, dict(zip(fading, np.r_[point[speeds], inputs[brakes]].tolist())))
     if not (np.abs(Enclosure(at_rest, len(variables))(*box)) * plant.dt <= _UNDERFLOW * unit[rows]).all():
         raise Unproved("a state that should stop with the speeds may go on moving")
@@ -51,11 +51,10 @@ def travel(coordinates: Coordinates, model: Model, point: Array, inputs: Array, 
         return moved
 
     low, high = Enclosure([part for rate in rates for part in e.gradient(rate, fading)], len(variables))(*box)
+    low, high = low.reshape(len(rows), -1), high.reshape(len(rows), -1)
     slopes = Ball((low + high) / 2, (high - low) / 2 * UP + EPS * np.maximum(-low, high))
-    slopes = Ball(slopes.mid.reshape(len(rows), -1), slopes.radius.reshape(len(rows), -1)) * (
-        plant.dt / unit[rows, None]
-    )
-    if not np.isfinite(slopes.size).all():
+    slopes = slopes * (plant.dt / unit[rows, None])
+    if not np.isfinite(slopes.size).all():  # Lemma 40
         raise Unproved("the dynamics may jump or be undefined where the plant stops")
     braking = Ball(on_speeds[brakes], ROUNDING * np.abs(on_speeds[brakes]))
     own = slopes[:, : len(speeds)] * unit[speeds]
