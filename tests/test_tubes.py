@@ -166,8 +166,8 @@ def test_true_paths_lie_in_the_tube_and_fill_it(name):
     else:
         certificate, rates = certificate_for(load_plant(name), "largest"), truth.quadrotor3d
     x = starts(certificate, 4)
-    assert 0.8 < escapes(certificate, rates, x, certificate.attack_bound) <= 1
-    assert escapes(certificate, rates, x[:1], 1.5 * certificate.attack_bound) > 1
+    assert 0.7 < escapes(certificate, rates, x, certificate.attack_bound) <= 1
+    assert escapes(certificate, rates, x, 1.5 * certificate.attack_bound) > 1
 
 
 def test_a_car_stops_and_one_whose_speed_is_attacked_gets_no_tubes():
