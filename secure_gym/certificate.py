@@ -26,6 +26,9 @@ from .proofs import record
 from .proofs.arrays import to_json
 from .proofs.chart import Chart, chart_of
 from .proofs.claim import BUDGET, BetweenSteps, Claim, Evidence, Proof, Shape, Unproved
+from .proofs.estimation import check_observer
+from .proofs.observer import Observer
+from .proofs.sensor import reading_error
 from .proofs.step_test import StepTest
 from .proofs.submission import Submission
 from .proofs.wording import describe_claim
@@ -44,6 +47,7 @@ class Certificate(Immutable):
         continuous: True if the claim is only for continuous time.
         evidence: What supports the claim, as `Certificate.evidence` or as the "evidence" table of `to_dict`.
         budget: The number of boxes that branch and bound may examine.
+        observer: For a plant with outputs, the observer with its claimed bounds, as `claim.observer`.
 
     Raises:
         CertificateError: The claim is not on record as proved, and the checker does not prove it.
@@ -60,21 +64,22 @@ class Certificate(Immutable):
         evidence: Evidence | Mapping[str, Any],
         *,
         budget: int = 10 * BUDGET,
+        observer: Observer | None = None,
     ) -> None:
         if type(plant) is not Plant or type(candidate) not in [family.shape_type for family in FAMILIES.values()]:
             raise CertificateError("a claim needs a Plant, and a set from another certificate or from a search")
         if not isinstance(evidence, Mapping) and type(evidence) not in FAMILIES.values():
             raise CertificateError("evidence: it is not of a family that the checker knows")
         try:
-            claim = Claim(plant, candidate, plant.bound(bound), continuous)
+            claim = Claim(plant, candidate, plant.bound(bound), continuous, observer)
             (self._claim, offered), self._digest = read_back(claim, evidence)
             self._proof = Proof(offered, "on record")
             if not record.holds(self._digest):
-                self._proof = offered.check(self._claim, budget)
+                self._proof = _check(self._claim, offered, budget)
                 if self._proof.evidence is not offered:
                     established, self._digest = read_back(claim, self._proof.evidence)
                     self._proof = self._proof._replace(evidence=established.evidence)
-                chart_of(self._claim, self._proof.evidence)  # refuses an angle whose readings are ambiguous
+                chart_of(self._claim.presented, self._proof.evidence)  # refuses an angle that reads ambiguously
                 record.add(self._digest)
         except Unproved as failure:
             raise UnprovedError(f"the claim is undecided: {failure}") from failure
@@ -121,6 +126,15 @@ class Certificate(Immutable):
     def attack_bound(self) -> Array:
         """The proved bound on |u - trim|, one per vulnerable input, in that input's units."""
         return self._claim.bound.copy()
+
+    @property
+    def estimation_error(self) -> Array:
+        """For each state, the proved bound on the error of the value that the shield acts on, in its units.
+
+        With outputs that value is the observer's estimate, and otherwise the reading. A late one is rolled forward.
+        """
+        claim = self._claim.presented
+        return reading_error(claim.plant, claim.bound, self.evidence.hull(claim))
 
     @property
     def continuous(self) -> bool:
@@ -171,7 +185,7 @@ class Certificate(Immutable):
 
     @cached_property
     def _chart(self) -> Chart:
-        return chart_of(self._claim, self.evidence)
+        return chart_of(self._claim.presented, self.evidence)
 
     def step_test(self, attack_bound: ArrayLike | None) -> StepTest:
         """The online test of a set of barrier functions, as expressions.
@@ -183,12 +197,13 @@ class Certificate(Immutable):
         Raises:
             InputError: The family's test is not made of expressions; `CertifiedShield.rows` has it as numbers.
         """
-        return self.evidence.step_test(self._claim, self.plant.bound(attack_bound))
+        return self.evidence.step_test(self._claim.presented, self.plant.bound(attack_bound))
 
     def describe(self) -> str:
         """The claim in plain words, with every value that was assumed."""
         share = f"{'about ' * self.volume_is_estimate}{100 * self.volume_fraction:.3g}%"
-        return describe_claim(self._claim, self.family, share, self.between_steps)
+        error = self.estimation_error if self.plant.outputs else self.plant.measurement_error
+        return describe_claim(self._claim, self.family, share, self.between_steps, error)
 
     def to_dict(self) -> dict[str, Any]:
         """A fresh copy of what `save` writes."""
@@ -228,9 +243,21 @@ class Certificate(Immutable):
         )
 
 
+def _check(claim: Claim, evidence: Evidence, budget: int) -> Proof:
+    """With outputs, the observer's bounds and the family's claim each hold while the other does (Lemma 45)."""
+    if claim.observer is not None:
+        if claim.continuous:
+            raise Unproved("an observer's proof is for held inputs")
+        check_observer(claim.plant, claim.bound, claim.observer)
+        if record.holds(Submission(claim.presented, evidence).digest()):
+            return Proof(evidence, "by a bound on the observer's error, and a set on record for that error")
+    return evidence.check(claim.presented, budget)
+
+
 def certify(submission: Submission, budget: int = 10 * BUDGET) -> Certificate:
     claim, evidence = submission
-    return Certificate(claim.plant, claim.shape, claim.bound, claim.continuous, evidence, budget=budget)
+    terms = claim.plant, claim.shape, claim.bound, claim.continuous
+    return Certificate(*terms, evidence, budget=budget, observer=claim.observer)
 
 
 @functools.lru_cache(maxsize=8)

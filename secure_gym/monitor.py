@@ -19,10 +19,11 @@ class Status(StrEnum):
     OUTSIDE = "outside"  # no guarantee: the state is outside the certified set, or not yet known to be back in it
     UNMONITORED = "unmonitored"  # no guarantee: a loosened monitor let through more than the proved bound
     FAILED = "failed"  # no guarantee: no input meets the shield's constraints
+    ALARM = "alarm"  # no guarantee: the outputs have contradicted the model by more than the declared bounds explain
 
 
-PASSED, MODIFIED, REPLACED, FALLBACK, OUTSIDE, UNMONITORED, FAILED = range(7)
-UNSETTLED = FAILED + 1  # within a step: a filter's shortcut has no answer
+PASSED, MODIFIED, REPLACED, FALLBACK, OUTSIDE, UNMONITORED, FAILED, ALARM = range(8)
+UNSETTLED = ALARM + 1  # within a step: a filter's shortcut has no answer
 
 # The rows of a table of limits, which has a column per input. One array is cheaper to pass to a kernel than four.
 LOW, HIGH, TRIM, REACH = range(4)

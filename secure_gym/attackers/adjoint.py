@@ -87,6 +87,8 @@ class _Defender:
         self.plant = plant
         self.feedback = hold.integral @ hold.B[:, plant.secure] @ gain
         self.closed_loop = hold.transition + self.feedback
+        observer = space.probe.route.observer  # an output's error counts as far as it moves the estimate at once
+        self.misreading = self.feedback / plant.scale @ (np.eye(plant.n) if observer is None else observer.gain)
         self.attack_gain = hold.integral @ hold.B[:, plant.vulnerable]
         self.disturbance_gain = (np.eye(plant.n) if plant.discrete else hold.integral) / plant.scale
 
@@ -110,7 +112,7 @@ class _Defender:
             disturbance = adjoints @ self.disturbance_gain * plant.disturbance_box
             total += np.linalg.norm(disturbance, 2 if isinstance(plant.disturbance, float) else 1, axis=-1)
         if self.space.attack.spoofs:
-            total += np.abs(adjoints @ self.feedback) @ (self.space.probe.sensor.bounds / plant.scale)
+            total += np.abs(adjoints @ self.misreading) @ self.space.probe.sensor.bounds
         return total
 
     def actions(self, adjoints: Array) -> Array:
@@ -119,7 +121,7 @@ class _Defender:
         if self.space.attack.disturbs:
             parts.append(self.space.disturbance_actions(adjoints @ self.disturbance_gain))
         if self.space.attack.spoofs:
-            parts.append(np.sign(adjoints @ self.feedback))
+            parts.append(np.sign(adjoints @ self.misreading))
         return np.concatenate(parts, axis=-1)
 
     def best_plans(self, tangents: Array, edge: Array, count: int, random: np.random.Generator) -> Plans:

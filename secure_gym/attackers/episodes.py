@@ -13,6 +13,7 @@ from .._support import Array, whole
 from ..certificate import Certificate
 from ..envs.roles import Defender
 from ..errors import SoundnessError
+from ..model.observations import output_width
 from ..model.plant import Plant
 from ..plants import TASKS
 from ..policies.policy import Policy
@@ -58,6 +59,7 @@ class Scenario:
             spoofs takes the place of its kind, and keeps its bound and delay.
         goal: As for the environments, whose observations then show it. Episodes go on when it is reached. By default
             there is none, unless a policy was trained with that of a built-in plant's id.
+        observe: As for the environments: what policies are shown of a plant with outputs.
     """
 
     plant: Plant
@@ -69,6 +71,7 @@ class Scenario:
     steps: int = 500
     sensor_attack: SensorAttackLike | None = None
     goal: GoalLike | None = None
+    observe: str | None = None
 
     @cached_property
     def guard(self) -> Shield | None:
@@ -94,7 +97,7 @@ class Scenario:
     def ingredients(self) -> tuple[object, ...]:
         """Everything that shapes an episode, loaded, so that two scenarios can be compared."""
         players = imported(self.shield, "shield"), self._controller, self._sensor_attack
-        return self.plant, self.certificate, players, self.disturbance, self.start, self.steps, self.goal
+        return self.plant, self.certificate, players, self.disturbance, self.start, self.steps, self.goal, self.observe
 
     def goal_for(self, attack: Attack | None) -> GoalLike | None:
         """The goal of the episodes.
@@ -105,10 +108,10 @@ class Scenario:
         task = TASKS.get(self.plant.name, {})
         if self.goal is not None or "goal" not in task:
             return self.goal
-        plain = (self.plant.n + len(self.plant.periodic),)
+        plain = (self.plant.n + len(self.plant.periodic),), (output_width(self.plant),)
         players = self._controller, attack and attack.policy, self._sensor_attack.policy
         trained = [player.training for player in players if isinstance(player, Policy) and player.training]
-        return task["goal"] if any(each.observation_space.shape != plain for each in trained) else None
+        return task["goal"] if any(each.observation_space.shape not in plain for each in trained) else None
 
     def simulator(self, count: int, attack: Attack | None) -> Simulator:
         """A simulator of this scenario, on one thread.
@@ -128,6 +131,7 @@ class Scenario:
             threads=1,
             sensor_attack=self.make_sensor_attack(spoofed=attack is not None and attack.spoofs),
             goal=self.goal_for(attack),
+            observe=self.observe,
         )
 
     @cached_property
@@ -135,7 +139,7 @@ class Scenario:
         """Whether a proof covers the episodes that start in the certified set."""
         guard = self.guard
         sensor = self._sensor_attack
-        if (sensor.bounds(self.plant) > self.plant.measurement_error).any():
+        if sensor.kind == "replay" or (sensor.bounds(self.plant) > self.plant.sensor_error).any():
             return False
         if sensor.delay not in (None, self.plant.delay):
             return False
@@ -161,8 +165,10 @@ class Rollout:
         statuses: The shield's status, as a position in `Status`.
         costs: The control cost of each step.
         live: Which steps were taken.
-        readings: What the shield was shown at each step; None if that was the state itself.
+        readings: What the sensor gave at each step, of the states or the outputs; None if that was the state itself.
         parameters: A row for each episode, with the values of the unknown parameters; None if there are none.
+        estimates: With outputs, the observer's estimate at each step; else None.
+        first_estimates: With outputs, a row for each episode, from which its observer began; else None.
     """
 
     scenario: Scenario
@@ -179,6 +185,8 @@ class Rollout:
     live: Array
     readings: Array | None = None
     parameters: Array | None = None
+    estimates: Array | None = None
+    first_estimates: Array | None = None
 
     @cached_property
     def peaks(self) -> Array:
@@ -208,7 +216,7 @@ class Rollout:
         if guard is None or guard.certificate is None or not self.scenario.guaranteed:
             return np.zeros(0, int)
         may_leave_set = guard.certificate.between_steps == "safe"
-        gave_up = self.statuses == FAILED if may_leave_set else self.statuses >= OUTSIDE
+        gave_up = self.statuses >= (FAILED if may_leave_set else OUTSIDE)
         lost = self.violated | (self.live & gave_up).any(axis=0)
         return np.flatnonzero(lost & (guard.certificate.barrier(self.states[0]) <= 0))
 
@@ -238,6 +246,8 @@ class Rollout:
             levels=self.levels[:steps, episode],
             readings=None if self.readings is None else self.readings[:steps, episode],
             parameters=None if self.parameters is None else self.parameters[episode],
+            estimates=None if self.estimates is None else self.estimates[:steps, episode],
+            first_estimate=None if self.first_estimates is None else self.first_estimates[episode],
         )
 
     def worst(self) -> Trace:
@@ -301,14 +311,15 @@ def rollout(
     defender = Defender(scenario.make_controller())
     watched = {name: getattr(lanes, lane) for name, lane in _RECORDED_LANES.items()}
     records = {name: np.zeros((steps, *lane.shape), lane.dtype) for name, lane in watched.items()}
-    if not simulator.sensor.perfect:
-        records["readings"] = np.zeros((steps, *lanes.reading.shape))
+    shown = {} if simulator.sensor.perfect else {"readings": lanes.reading}
+    shown |= {"estimates": lanes.estimate} if scenario.plant.outputs else {}
+    records |= {name: np.zeros((steps, *lane.shape)) for name, lane in shown.items()}
     path = np.tile(lanes.state, (steps + 1, 1, 1))
     for step in range(steps):
         if plan is not None:
             lanes.agent[:, : simulator.route.script.width] = plan(step)
-        if "readings" in records:
-            records["readings"][step] = lanes.reading
+        for name, lane in shown.items():
+            records[name][step] = lane
         lanes.action[:] = defender(simulator, simulator.route.shield)
         simulator.step()
         path[step + 1] = lanes.state
@@ -322,4 +333,6 @@ def rollout(
     signals = {name: record[:taken] for name, record in records.items()}
     if scenario.plant.uncertain.names:
         signals["parameters"] = lanes.parameters
+    if scenario.plant.outputs:
+        signals["first_estimates"] = lanes.first_estimate
     return Rollout(scenario, simulator.route.attack, plan, seed, path[: taken + 1], **signals)

@@ -112,7 +112,8 @@ class PlanSpace:
             parts.append(self.disturbance_actions(run.noise - plant.uncertain.middle))
         if self.attack.spoofs and run.readings is not None:
             read_at = np.maximum(np.arange(len(run.readings)) - self.probe.sensor.delay, 0)
-            parts.append(np.sign(plant.wrap(run.readings - run.states[read_at])))
+            errors = run.readings - plant.measure(run.states[read_at])
+            parts.append(np.sign(errors if plant.outputs else plant.wrap(errors)))
         played = np.minimum(np.arange(scenario.steps), len(run.live) - 1)
         parameters = np.zeros((len(starts), 0)) if run.parameters is None else run.parameters
         return Plans(starts, np.concatenate(parts, axis=-1)[played].swapaxes(0, 1), parameters)

@@ -21,7 +21,8 @@ KIND = "trace"
 VERSION = 3  # version 1 has no readings, since its sensors were perfect. Only a plant of version 3 needs version 3
 _MAX_BYTES = 2**28
 _MAX_UNPACKED_BYTES = 2**30
-_MAY_BE_UNDEFINED = ("commands", "levels")  # an attacker may send NaN, and a limit may overflow outside the safe set
+# An attacker may send NaN, and outside the safe set a limit or an observer's model may overflow.
+_MAY_BE_UNDEFINED = ("commands", "levels", "estimates")
 
 
 @dataclass(frozen=True)
@@ -35,8 +36,10 @@ class Trace:
         inputs: What the shield applied.
         noise: The disturbance.
         levels: The safe set's highest level within each step: -1 at the operating point and 0 on its edge.
-        readings: What the shield and the controller were shown. By default the states themselves.
+        readings: What the sensor gave: of the outputs if the plant has some, else of the states. By default exact.
         parameters: The values of the plant's unknown parameters, in their order. By default the nominal ones.
+        estimates: What the controller was shown: with outputs the observer's estimates, and else the readings.
+        first_estimate: With outputs, that from which the observer began. By default the first state.
     """
 
     plant: Plant
@@ -47,10 +50,19 @@ class Trace:
     levels: Array
     readings: Array | None = None
     parameters: Array | None = None
+    estimates: Array | None = None
+    first_estimate: Array | None = None
 
     def __post_init__(self) -> None:
+        has_outputs = bool(self.plant.outputs)
         if self.readings is None:
-            object.__setattr__(self, "readings", self.states[:-1])
+            object.__setattr__(
+                self, "readings", self.plant.measure(self.states[:-1]) if has_outputs else self.states[:-1]
+            )
+        if self.estimates is None:
+            object.__setattr__(self, "estimates", self.states[:-1] if has_outputs else self.readings)
+        if self.first_estimate is None and has_outputs:
+            object.__setattr__(self, "first_estimate", self.states[0])
         if self.parameters is None:
             object.__setattr__(self, "parameters", self.plant.uncertain.nominal)
 
@@ -84,14 +96,16 @@ class Trace:
 
 
 def _shapes(plant: Plant, steps: int) -> dict[str, tuple[int, ...]]:
-    return {
+    observer: dict[str, tuple[int, ...]] = {"estimates": (steps, plant.n), "first_estimate": (plant.n,)}
+    shapes = {
         "states": (steps + 1, plant.n),
         "commands": (steps, plant.m),
         "inputs": (steps, plant.m),
         "noise": (steps, plant.n),
         "levels": (steps,),
-        "readings": (steps, plant.n),
+        "readings": (steps, len(plant.measured)),
     } | ({"parameters": plant.uncertain.nominal.shape} if plant.uncertain.names else {})
+    return shapes | (observer if plant.outputs else {})
 
 
 def is_trace(path: PathLike) -> bool:

@@ -148,6 +148,7 @@ def _attackers_env(scenario: Scenario, settings: Settings) -> SB3VecEnv:
         hold=settings.hold,
         disturbs=settings.disturbs,
         spoofs=settings.spoofs,
+        observe=scenario.observe,
         max_episode_steps=max(scenario.steps // settings.hold, 1),
     )
 

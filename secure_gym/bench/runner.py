@@ -90,7 +90,8 @@ def _plant_labels(plants: Sequence[Plant]) -> list[str]:
 def _check_sensor(plant: Plant, sensor: SensorAttack, spoofs: bool) -> None:
     simulator = Simulator(plant, sensor_attack=sensor)
     if spoofs and not simulator.sensor.bounds.any():
-        raise InputError(f"spoofs: {plant.name} has no measurement_error; give one, or sensor_bound")
+        error = "error on its outputs" if plant.outputs else "measurement_error"
+        raise InputError(f"spoofs: {plant.name} has no {error}; give one, or sensor_bound")
 
 
 def _claim(label: str, plant: Plant, certificate: Certificate, sensor: SensorAttack) -> Row:
@@ -99,7 +100,7 @@ def _claim(label: str, plant: Plant, certificate: Certificate, sensor: SensorAtt
         "attack_bound": certificate.attack_bound.tolist(),
         "certificate": certificate.digest,
         "claim": claim_in_words(plant, certificate),
-        "measurement_error": plant.measurement_error.tolist(),
+        "measurement_error": plant.sensor_error.tolist(),
         "delay": plant.delay,
         "sensor_bound": sensor.bounds(plant).tolist(),
         "sensor_delay": plant.delay if sensor.delay is None else sensor.delay,
@@ -158,7 +159,8 @@ def run_benchmark(
         disturbance: "none", "random" or "worst".
         measurement_error: Declared in every plant, in its states' units, so that its certificate covers it.
         delay: Steps by which the reading is late, declared likewise.
-        sensor_attack: How the reading is moved: "none", "random" (the default), "bias", "greedy", or a policy.
+        sensor_attack: How the reading is moved: "none", "random" (the default), "bias", "greedy", "ramp", "replay",
+            or a policy.
         sensor_bound: The error that is simulated, if it is not the declared one. No guarantee covers a larger one.
         sensor_delay: The delay that is simulated, if it is not the declared one.
         disturbs: Let the search and the learned attackers set the disturbance too.

@@ -69,7 +69,7 @@ def latency(run: Rollout) -> Row:
     for step, episode in steps[chosen]:
         state = readings[step, episode]
         command = run.commands[step, episode]
-        shield.reset()
+        shield.reset(**({} if run.estimates is None else {"estimate": run.estimates[step, episode]}))
         began = time.perf_counter()
         shield.filter(state, command)
         seconds.append(time.perf_counter() - began)

@@ -43,6 +43,11 @@ _PLANT: Flags = {
         "metavar": "BOUND",
         "help": "how wrong the reading may be: one number, one for each state, or NAME=NUMBER,...",
     },
+    "--start-error": {
+        "type": values.per_state,
+        "metavar": "BOUND",
+        "help": "for a plant with outputs, how wrong the first estimate may be, given likewise",
+    },
     "--delay": {"type": int, "metavar": "STEPS", "help": "by which the reading is late"},
 }
 _SIMULATED_PLANT: Flags = _PLANT | {
@@ -55,6 +60,12 @@ _SIMULATED_PLANT: Flags = _PLANT | {
 _MATRICES: Flags = {
     "--A": {"metavar": "NAME", "help": "the variable that holds A"},
     "--B": {"metavar": "NAME", "help": "the variable that holds B"},
+    "--C": {"metavar": "NAME", "help": "the variable that holds C"},
+    "--output-error": {
+        "type": values.per_state,
+        "metavar": "BOUND",
+        "help": "measure only y = Cx, and this wrongly: one number, or one for each row of C",
+    },
     "--discrete": {"action": "store_true", "default": None, "help": "they give the next state, not its derivative"},
     "--input-limit": {"type": values.limits, "metavar": "LIMITS", "help": "one number, or one or LOW:HIGH for each"},
     "--state-limit": {"type": values.limits, "metavar": "LIMITS", "help": "the safe set as a box, given likewise"},

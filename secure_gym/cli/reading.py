@@ -13,8 +13,8 @@ from ..plants import BUILT_IN
 from ..shields import certificate_for
 from ..shields.registry import check_name
 
-_MATRIX_KEYS = ("A", "B", "discrete", "input_limit", "state_limit", "radius")
-PLANT_KEYS = ("vulnerable", "dt", "disturbance", "measurement_error", "delay", *_MATRIX_KEYS)
+_MATRIX_KEYS = ("A", "B", "C", "output_error", "discrete", "input_limit", "state_limit", "radius")
+PLANT_KEYS = ("vulnerable", "dt", "disturbance", "measurement_error", "start_error", "delay", *_MATRIX_KEYS)
 
 
 def given(args: Namespace, *keys: str) -> dict[str, Any]:

@@ -32,7 +32,7 @@ class AttackGame(ParallelEnv):
         attack_start: When the attack begins, as `start` of `Attack`.
         attack_bound: The range of the attack; by default the monitor's.
         disturbs: The attacker's action has n more entries, which set the disturbance.
-        spoofs: Its action ends in n more entries, which set the error of the next reading.
+        spoofs: Its action ends in an entry for each of the reading's, which set the next one's error.
         **options: Those of `PlantEnv`, but for `attack`.
 
     Raises:

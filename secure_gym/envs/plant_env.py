@@ -33,6 +33,9 @@ class PlantEnv(HasPortableSpec, gym.Env[Array, Array]):
     two entries, its cosine and its sine. With a goal, (goal - reading)/plant.scale follows for each of its states,
     and then that vector's direction. The reading is the state, unless the sensor is noisy, late or attacked.
 
+    A plant with outputs shows those, scaled likewise; or with `observe="estimate"`, its observer's estimate in the
+    reading's place. A goal's offset is always from the estimate.
+
     ## Rewards
 
     1/(1 + 10c), with c = |(state - equilibrium)/scale|² + 0.1|(input - trim)/reach|². With a goal, 10 times the
@@ -59,7 +62,8 @@ class PlantEnv(HasPortableSpec, gym.Env[Array, Array]):
         render_plane: The names of the two states whose plane is drawn.
         **options: `plant`, `attack`, `attack_start`, `attack_bound`, `sensor_attack`, `sensor_bound`,
             `sensor_delay`, `shield`, `certificate`, `shipped`, `goal`, `goal_tolerance`, `lap_centre`,
-            `disturbance_mode`, `start`, and those of `Plant.linear`. The manual's page on environments describes them.
+            `disturbance_mode`, `start`, `observe`, and those of `Plant.linear`. The manual's page on environments
+            describes them.
 
     Raises:
         InputError: If an argument is unknown or malformed.
@@ -121,8 +125,8 @@ class PlantEnv(HasPortableSpec, gym.Env[Array, Array]):
             options: May hold the "state" to start from, the "goal", and unknown "parameters" by name.
 
         Returns:
-            The observation, and an `info` with the "state", and where they apply the "reading", the "goal" and the
-            "parameters".
+            The observation, and an `info` with the "state", and where they apply the "reading", the "estimate", the
+            "goal" and the "parameters".
         """
         super().reset(seed=seed)
         chosen = setup.check_options(options)
@@ -168,6 +172,8 @@ class PlantEnv(HasPortableSpec, gym.Env[Array, Array]):
             info["shield_status"] = STATUSES[lane.status.item()]
         if not simulator.sensor.perfect:
             info["reading"] = lane.reading.copy()
+            if self.plant.outputs:
+                info["estimate"] = lane.estimate.copy()
         if self.plant.uncertain.names:
             info["parameters"] = self._parameters()
         if simulator.task is not None:

@@ -65,7 +65,7 @@ def users_reward(reward: Reward, states: Array, inputs: Array, rows: Array | Non
 
 
 class Defender:
-    """A controller, as actions for a simulator's present readings.
+    """A controller, as actions for a simulator's present readings, or with outputs its estimates.
 
     `controller` is a built-in name, a policy trained on the controller's environment (see `load_policy`), or a
     function from rows of states to rows of commands in physical units.
@@ -107,7 +107,7 @@ class Defender:
         law = self.policy.function if self.policy else self._built_in
         if law is None:  # built now, because only now is the shield known
             law = self._built_in = self._build(simulator.plant, shield)
-        commands = floats(law(lanes.reading.copy()), "the controller's command")
+        commands = floats(law(lanes.estimate.copy()), "the controller's command")
         if commands.shape != lanes.action.shape:
             raise InputError(f"the controller's command: expected shape {lanes.action.shape}, got {commands.shape}")
         actions = simulator.to_actions(commands)

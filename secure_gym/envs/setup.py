@@ -83,6 +83,7 @@ def build(
     start: str = "mixed",
     threads: int | None = None,
     lap_centre: Mapping[str, float] | None = None,
+    observe: str | None = None,
     **changes: Any,
 ) -> Setup:
     """The simulator of `count` episodes. `PlantEnv` describes the arguments."""
@@ -107,11 +108,12 @@ def build(
         sensor_attack=make_sensor_attack(sensor_attack, bound=sensor_bound, delay=sensor_delay),
         goal=make_goal(goal, goal_tolerance),
         lap_centre=lap_centre,
+        observe=observe,
     )
     return Setup(simulator, shipped)
 
 
-ARGUMENTS = (*builders.LINEAR_KEYS, *list(inspect.signature(build).parameters)[1:-1], "reward", "terminate")
+ARGUMENTS = (*builders.LINEAR_KEYS, "outputs", *list(inspect.signature(build).parameters)[1:-1], "reward", "terminate")
 
 
 def check_options(options: Mapping[str, Any] | None) -> Mapping[str, Any]:

@@ -25,7 +25,7 @@ class VectorAttackerEnv(VectorPlantEnv):
         shield: The shield; "none" for none.
         attack_start: When the attack begins, as `start` of `Attack`.
         attack_bound: The range of the attack; by default the monitor's.
-        spoofs: The action ends in n more entries, which set the error of the next reading.
+        spoofs: The action ends in an entry for each of the reading's, which set the next one's error.
         **options: Those of `VectorPlantEnv`. A `reward` is the attacker's.
 
     Raises:

@@ -9,6 +9,7 @@ from ..files import digest
 from ..model.plant import Plant
 from ..proofs.arrays import to_hashable
 from ..proofs.claim import Claim, Evidence, Shape, Table, Unproved
+from ..proofs.observer import Observer
 from ..proofs.submission import ORDERED, Submission
 from .registry import FAMILIES
 
@@ -31,8 +32,9 @@ def read_submission(table: Table, plant: Plant | None = None) -> Submission:
     if not isinstance(table["continuous"], bool):
         raise InputError("continuous: expected true or false")
     bound = vector(table["attack_bound"], len(plant.vulnerable), "attack_bound")
-    shape, evidence = _read_family(table, plant)
-    return Submission(Claim(plant, shape, bound, table["continuous"]), evidence)
+    observer = Observer.read(table["observer"], plant) if plant.outputs else None
+    shape, evidence = _read_family(table, plant if observer is None else observer.presented(plant))
+    return Submission(Claim(plant, shape, bound, table["continuous"], observer), evidence)
 
 
 def read_back(claim: Claim, evidence: Evidence | Table) -> tuple[Submission, str]:
@@ -42,7 +44,7 @@ def read_back(claim: Claim, evidence: Evidence | Table) -> tuple[Submission, str
     """
     try:
         if isinstance(evidence, Mapping):
-            evidence = _read_family(claim.shape.to_dict() | {"evidence": evidence}, claim.plant)[1]
+            evidence = _read_family(claim.shape.to_dict() | {"evidence": evidence}, claim.presented.plant)[1]
         table = Submission(claim, evidence).table()
         return read_submission(table, claim.plant), digest(to_hashable(table))
     except (KeyError, TypeError, ValueError) as error:

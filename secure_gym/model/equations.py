@@ -15,6 +15,7 @@ from ..errors import PlantError
 from . import checks, spec
 from .defaults.extent import linear_walls
 from .geometry import is_convex
+from .outputs import read_outputs
 from .spec import Draft, Table
 
 
@@ -30,6 +31,7 @@ class Equations:
     columns: tuple[tuple[Expr, ...], ...]  # the derivative of `field` by each input
     not_affine: list[str]  # the inputs whose column depends on an input
     periodic: list[int]  # the states that are angles
+    outputs: tuple[Expr, ...]  # what is measured; none if every state is
     assumed: dict[str, str]  # a sentence for each finite limit that was read as none
 
 
@@ -42,7 +44,8 @@ def read_equations(draft: Draft) -> Equations:
     names, written = _read_dynamics(table, {})
     unknown = spec.unknown_parameters(table)
     variables = dict(zip(unknown, e.variables(len(unknown), n + len(u))))
-    uncertain = _read_dynamics(table, variables)[1] if unknown else written
+    uncertain_names, uncertain = _read_dynamics(table, variables) if unknown else (names, written)
+    outputs = read_outputs(table, uncertain_names)
 
     limits, assumed = _read_limits(table["safe"], names, n, draft.no_limit)
     field = mean_rates(written, table)
@@ -53,7 +56,7 @@ def read_equations(draft: Draft) -> Equations:
         _check_periodic(mean_rates(uncertain, table), states, index)
         limits = _wrap_limits(limits, states, index)
     of_states = {name: value for name, value in names.items() if not value.uses >> n}
-    return Equations(of_states, limits, written, uncertain, field, columns, not_affine, periodic, assumed)
+    return Equations(of_states, limits, written, uncertain, field, columns, not_affine, periodic, outputs, assumed)
 
 
 def mean_rates(written: tuple[Expr, ...], table: Table) -> tuple[Expr, ...]:

@@ -47,6 +47,24 @@ def show(plant: Plant, reading: Row, observation: Row) -> Number:
     return squares
 
 
+def output_width(plant: Plant) -> int:
+    """How many entries `show_outputs` writes."""
+    return 0 if plant.output_map is None else len(plant.outputs) + int((plant.output_map.radian > 0).sum())
+
+
+def show_outputs(plant: Plant, reading: Row, observation: Row) -> None:
+    """Write the observation of the outputs, which lie in [-1, 1] over the plant's domain."""
+    outputs = plant.output_map
+    assert outputs is not None
+    entries: list[Number] = []
+    scales = np.abs(outputs.C) @ plant.scale
+    for value, origin, scale, radian in zip(reading, outputs(plant.equilibrium), scales, outputs.radian):
+        entries += (
+            [np.cos(value / radian), np.sin(value / radian)] if radian else [limited((value - origin) * (1 / scale))]
+        )
+    observation.fill(entries)
+
+
 def observe(plant: Plant, state: Row, applied: Row, tick: Row, clock: Row, observation: Row, cost: Row) -> None:
     """As `show`, with the control cost too. The clock advances if `tick` is set."""
     effort = sum(np.square((u - trim) * gain) for u, trim, gain in zip(applied, plant.trim, 1 / plant.reach))

@@ -29,6 +29,7 @@ from . import spec
 from .defaults.completion import complete
 from .defaults.operating_point import is_near_rest
 from .equations import read_equations
+from .outputs import OutputMap
 from .readers import builders
 from .region import Region
 from .spec import Table
@@ -75,7 +76,14 @@ class Plant(Immutable):
         disturbance: A Euclidean bound on d, or a bound on its size for each state. Per step if the plant is discrete.
         uncertain: The unknown parameters, as their `names`, their `box` and their `nominal` values, and the
             `disturbance_range` of each state. It has the dynamics in terms of them. All else here is nominal.
-        measurement_error: For each state, a bound on the error of its reading.
+        measurement_error: For each state, a bound on the error of its reading. It is 0 if there are outputs.
+        first_error: The same at an episode's first step, where an observer's estimate may be better.
+        outputs: The names of the outputs, which are all that is measured. It is empty if every state is.
+        output_error: For each output, a bound on the error of its reading.
+        output_map: The outputs as `C @ state + offset`, or None.
+        start_error: With outputs: for each state, how wrong the first estimate may be.
+        measured: The names of a reading's entries: the outputs, or else the states.
+        sensor_error: A bound on the error of each of those.
         delay: Whole steps by which the reading is late.
         equilibrium: The operating point, strictly inside the domain. See `at_rest`.
         periodic: The positions of the states that are angles.
@@ -125,6 +133,16 @@ class Plant(Immutable):
         sizes = frozen(np.abs(self.uncertain.disturbance_range).max(axis=0))
         self.disturbance: float | Array = sizes if isinstance(bound, dict) else bound
         self.measurement_error = frozen([table.get("measurement_error", {}).get(state, 0.0) for state in self.states])
+        self.first_error = frozen(
+            list(table["first_error"].values()) if "first_error" in table else self.measurement_error
+        )
+        self.start_error = frozen([table.get("start_error", {}).get(state, 0.0) for state in self.states])
+        self.outputs: tuple[str, ...] = tuple(table.get("outputs", ()))
+        self.output_error = frozen([table["outputs"][name]["error"] for name in self.outputs], np.float64)
+        self.output_map = OutputMap(table, equations.outputs, equations.periodic) if self.outputs else None
+        self._output_values = equations.outputs
+        self.measured = self.outputs or self.states
+        self.sensor_error = self.output_error if self.outputs else self.measurement_error
         self.delay: int = table.get("delay", 0)
 
         self.periodic = frozen(equations.periodic, np.int64)
@@ -168,11 +186,15 @@ class Plant(Immutable):
             dt (float): Seconds for which inputs are held. Default 0.01.
             discrete (bool): Whether A and B give the next state. The disturbance is then per step.
             measurement_error (ArrayLike): A bound on the error of each state's reading. Default 0.
+            C (ArrayLike): The outputs y = Cx, which are then all that is measured. It counts only with `output_error`.
+            output_error (ArrayLike): A bound on the error of each output's reading, or one for all.
+            start_error (ArrayLike): With outputs, how wrong the first estimate of each state may be. Default 0.
             delay (int): Steps by which the reading is late. Default 0.
             min_volume (float): The share of the safe set that default synthesis keeps.
             name (str): Of the plant.
             states (Sequence[str]): Names in place of x1, x2 and so on.
             inputs (Sequence[str]): Names in place of u1, u2 and so on.
+            outputs (Sequence[str]): Names in place of y1, y2 and so on.
 
         Returns:
             The plant.
@@ -184,7 +206,7 @@ class Plant(Immutable):
 
     @classmethod
     def from_statespace(cls, system: object, vulnerable: ArrayLike = (), **options: Any) -> Plant:
-        """The plant of a python-control or SciPy `StateSpace`. Its outputs are ignored.
+        """The plant of a python-control or SciPy `StateSpace`. With `output_error`, only its outputs are measured.
 
         Args:
             system: In continuous or discrete time. A discrete-time system sets `dt`, unless its own is `True`.
@@ -195,7 +217,7 @@ class Plant(Immutable):
             The plant, with the system's labels if they are valid names.
 
         Raises:
-            InputError: It has no A and B, or `dt` is missing or contradicts the system's.
+            InputError: It has no A and B, `dt` is missing or contradicts the system's, or an output uses an input.
         """
         return cls(builders.statespace(system, vulnerable, **options))
 
@@ -256,6 +278,10 @@ class Plant(Immutable):
             raise PlantError(f"dt: this discrete-time model holds for dt = {self.dt:g} only; discretise it again")
         if resampled or keys.keys() & _SHAPING_KEYS:
             _reopen(table, assumed)
+        if "measurement_error" in keys:
+            table.pop("first_error", None)
+        if "outputs" in keys:
+            _drop_outputs(table, assumed, keys)
         table |= {"assumed": assumed} | {key: _copied(value) for key, value in keys.items()}
         if "vulnerable" in keys:
             chosen = builders.select(table.pop("vulnerable"), list(table["inputs"]))
@@ -290,6 +316,11 @@ class Plant(Immutable):
         parts: list[object] = [graph, [np.asarray(array).tolist() for array in arrays]]
         if self.measurement_error.any() or self.delay:
             parts.append({"measurement_error": self.measurement_error.tolist(), "delay": self.delay})
+        if "first_error" in self._spec:
+            parts.append({"first_error": self.first_error.tolist()})
+        if self.outputs:
+            errors = [self.output_error.tolist(), self.start_error.tolist()]
+            parts.append({"outputs": e.listing(self._output_values), "errors": errors})
         if self.discrete or self.safe_set is not self.domain:
             ranges = [self._spec.get("range", {}).get(state) for state in self.states]
             parts.append({"discrete": self.discrete, "periodic": self.periodic.tolist(), "range": ranges})
@@ -313,8 +344,24 @@ class Plant(Immutable):
 
     @cached_property
     def perfect_sensor(self) -> Plant:
-        """The same plant without measurement error and delay."""
+        """The same plant with every state measured, without error and delay."""
+        if self.outputs:
+            return self.replace(outputs={}, delay=0)
         return self.replace(measurement_error=0, delay=0) if self.measurement_error.any() or self.delay else self
+
+    def measure(self, states: ArrayLike) -> Array:
+        """What exact sensors would read.
+
+        Args:
+            states: Of shape (..., n).
+
+        Returns:
+            The outputs, of shape (..., outputs); or for a plant that has none, the states. Angles are wrapped first.
+
+        Raises:
+            InputError: The last axis has the wrong length.
+        """
+        return self.wrap(states) if self.output_map is None else self.output_map(self.wrap(states))
 
     def wrap(self, states: ArrayLike) -> Array:
         """Bring each periodic state into [-pi, pi).
@@ -472,8 +519,12 @@ class Plant(Immutable):
         """
         return f"{name} [{self.units[name]}]" if self.units.get(name) else name
 
+    @property
+    def _order(self) -> tuple[str, ...]:
+        return self.inputs + self.outputs
+
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Plant) and self._spec == other._spec and self.inputs == other.inputs
+        return isinstance(other, Plant) and self._spec == other._spec and self._order == other._order
 
     def __hash__(self) -> int:
         return hash(self.fingerprint)
@@ -492,6 +543,16 @@ class Plant(Immutable):
 def _copied(value: object) -> object:
     """A copy of nested tables, read-only ones too."""
     return {key: _copied(entry) for key, entry in value.items()} if isinstance(value, Mapping) else value
+
+
+def _drop_outputs(table: Table, assumed: dict[str, str], keys: Mapping[str, Any]) -> None:
+    """Before other outputs are put in, take out what was said of the present ones."""
+    kept = {*table["states"], *table["inputs"], *(keys["outputs"] if isinstance(keys["outputs"], Mapping) else ())}
+    table["units"] = {name: unit for name, unit in table["units"].items() if name in kept}
+    if not isinstance(keys["outputs"], Mapping) or not keys["outputs"]:
+        table.pop("start_error", None)
+    elif "outputs" not in table and "start_error" not in keys:
+        assumed["start_error"] = spec.EXACT_START
 
 
 def _mentions_dt(table: Table) -> bool:

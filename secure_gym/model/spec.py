@@ -26,6 +26,7 @@ MAX_LIMITS = 1000
 MAX_DEFINITIONS = 1000
 MAX_DELAY = 1000
 MAX_UNKNOWN = 64
+MAX_OUTPUTS = 128
 NO_LIMIT = 1e19  # a limit of this size stands for infinity, as it does in most solvers
 VERSION = 3
 _LARGEST_NUMBER = 1e300  # leaves room for sums and outward rounding
@@ -36,9 +37,11 @@ _ALWAYS_WRITTEN = (
     *("parameters", "inputs", "dynamics", "equilibrium", "units"),
 )
 _SINCE_VERSION_2 = ("definitions", "periodic", "range", "discrete", "measurement_error", "delay")
-WRITTEN = (*_ALWAYS_WRITTEN, "min_volume", *_SINCE_VERSION_2)
+_SINCE_VERSION_3 = ("outputs", "start_error", "first_error")
+WRITTEN = (*_ALWAYS_WRITTEN, "min_volume", *_SINCE_VERSION_2, *_SINCE_VERSION_3)
 KEYS = (*WRITTEN, "assumed")
 _WORD_OF_VERSION_3 = re.compile(r"\bwhere\s*\(|\b(?:and|or|inf)\b")
+EXACT_START = "start_error = 0 (not given), so the first estimate must be exact"
 _MISPLACED = "it belongs above the first [table]"
 
 
@@ -54,6 +57,8 @@ class Draft:
 
 def version(table: Table) -> int:
     """The oldest version of the format that has the keys of this table."""
+    if table.keys() & _SINCE_VERSION_3:
+        return 3
     return 2 if table.keys() & _SINCE_VERSION_2 or not table["inputs"] else 1
 
 
@@ -371,10 +376,46 @@ class _Reader:
             ranges[state] = self.interval(low, high, key)
         return ranges
 
-    def measurement_error(self) -> dict[str, float] | None:
-        error = self.bounds("measurement_error")
-        table = error if isinstance(error, dict) else dict.fromkeys(self.states, error)
-        return table if any(table.values()) else None
+    def errors(self, key: str) -> dict[str, float]:
+        """A bound for each state."""
+        error = self.bounds(key)
+        return error if isinstance(error, dict) else dict.fromkeys(self.states, error)
+
+    def outputs(self) -> dict[str, Table]:
+        """An output may have the name of a state."""
+        given = _table({} if self.raw.get("outputs") is None else self.raw["outputs"], "outputs")
+        outputs = {}
+        for name in _list(list(given), "outputs", MAX_OUTPUTS, or_empty=True):
+            key = f"outputs.{name[:60]}"
+            if name in KEYS and not isinstance(given[name], Mapping):
+                raise PlantError(f"{key}: {_MISPLACED}")
+            if not NAME.fullmatch(name):
+                raise PlantError(f"outputs: {brief(name)} is not a name; use letters, digits and underscores")
+            entry = _table(given[name], key, ("value", "error"))
+            if not isinstance(entry.get("value"), str):
+                raise PlantError(
+                    f'{key}.value: expected an expression in the states, as in {{ value = "x", error = 0.01 }}'
+                )
+            if "error" not in entry:
+                self.assumed[key] = f"the output {name} is exact (its error is not given)"
+            outputs[name] = {"value": entry["value"], "error": self.bound(entry.get("error", 0), f"{key}.error")}
+        return outputs
+
+    def sensor(self) -> Table:
+        """The keys that say what is measured, and how well. Those that say nothing are left out."""
+        errors = {key: self.errors(key) for key in ("measurement_error", "start_error")}
+        table: Table = {key: value for key, value in errors.items() if any(value.values())}
+        if outputs := self.outputs():
+            if "measurement_error" in table:
+                raise PlantError("measurement_error: with [outputs], each output has its own `error`; set this to 0")
+            table["outputs"] = outputs
+        elif "start_error" in table:
+            raise PlantError("start_error: it is of an observer's first estimate, so it needs [outputs]")
+        if "first_error" in self.raw and (first := self.errors("first_error")) != errors["measurement_error"]:
+            if any(first[state] > most for state, most in errors["measurement_error"].items()):
+                raise PlantError("first_error: must not exceed measurement_error")
+            table["first_error"] = first
+        return table
 
     def delay(self) -> int:
         steps = self.bound(self.raw.get("delay", 0), "delay")
@@ -390,6 +431,10 @@ def _assumptions(raw: Table, table: Table) -> dict[str, str]:
     assumed = {key: _text(sentence, "assumed") for key, sentence in _table(given, "assumed").items()}
     if "disturbance" not in raw:
         assumed["disturbance"] = "disturbance = 0 (not given)"
+    if "outputs" not in table:
+        assumed = {key: sentence for key, sentence in assumed.items() if key != "start_error"}
+    elif "start_error" not in raw and not raw.keys() >= set(_ALWAYS_WRITTEN):
+        assumed["start_error"] = EXACT_START
     for key in ("measurement_error", "delay"):
         for section in ("parameters", "definitions"):
             if key in table.get(section, {}) and key not in table:
@@ -413,7 +458,8 @@ def normalise(description: object) -> Draft:
     has_every_key = raw.keys() >= set(_ALWAYS_WRITTEN)
     read = _Reader(raw, math.inf if has_every_key and raw["version"] < VERSION else NO_LIMIT)
     inputs = read.inputs()
-    units = _table(raw.get("units", {}), "units", [*read.states, *inputs])
+    sensor = read.sensor()
+    units = _table(raw.get("units", {}), "units", [*read.states, *inputs, *sensor.get("outputs", ())])
     table: Table = {
         "version": 1,
         "name": _text(raw.get("name", "plant"), "name"),
@@ -436,10 +482,9 @@ def normalise(description: object) -> Draft:
         "periodic": read.periodic(),
         "range": read.ranges(),
         "discrete": _flag(raw.get("discrete", False), "discrete"),
-        "measurement_error": read.measurement_error(),
         "delay": read.delay(),
     }
-    table |= {key: value for key, value in optional.items() if value}
+    table |= {key: value for key, value in optional.items() if value} | sensor
     table["version"] = version(table)
     stored = (
         has_every_key

@@ -34,6 +34,7 @@ def covered_plant(plant: Plant | str) -> Plant:
     departures = {
         "is in discrete time": plant.discrete,
         "has a measurement error": bool(plant.measurement_error.any()),
+        "has outputs": bool(plant.outputs),
         "has a delay": plant.delay > 0,
         str(plant.beyond_control_affine): bool(plant.beyond_control_affine),
         "has a one-sided disturbance": bool(plant.uncertain.middle.any()),

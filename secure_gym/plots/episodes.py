@@ -52,8 +52,9 @@ def demo_figure(runs: Mapping[str, Rollout]) -> Figure:
 def _draw_state(axes: Axes, trace: Trace, state: int) -> None:
     plant = trace.plant
     time = plant.dt * np.arange(len(trace.states))
-    if trace.readings is not None and not np.array_equal(trace.readings, trace.states[:-1]):
-        axes.plot(time[:-1], trace.readings[:, state], color=GOAL, lw=0.7, label="reading")
+    if trace.estimates is not None and not np.array_equal(trace.estimates, trace.states[:-1]):
+        label = "estimate" if plant.outputs else "reading"
+        axes.plot(time[:-1], trace.estimates[:, state], color=GOAL, lw=0.7, label=label)
     axes.plot(time, trace.states[:, state], color=CERTIFIED, label="true state, or applied input")
     axes.set_ylabel(axis_label(plant, plant.states[state]))
 

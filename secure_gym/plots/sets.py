@@ -283,6 +283,7 @@ def _tubes_along(trace: Trace, certificate: Certificate, steps: Array) -> list[t
         raise InputError(f"certificate: it is for {certificate.plant}, and the episode is of {trace.plant}")
     assert trace.readings is not None
     shield = CertifiedShield(certificate)
+    shield.reset(estimate=trace.first_estimate)
     tubes = []
     for step, (reading, command, applied) in enumerate(zip(trace.readings, trace.commands, trace.inputs)):
         if not np.allclose(shield.filter(reading, command).input, applied):

@@ -19,6 +19,7 @@ from ..errors import InputError
 from ..model.plant import Plant
 from ..model.region import Region
 from ..model.sets import StateSet
+from .observer import Observer
 from .step_test import StepTest
 
 Table = Mapping[str, Any]  # as read from JSON
@@ -85,23 +86,37 @@ class Shape(Protocol):
 class Claim(Immutable):
     """From every state of `shape`, a shield keeps `plant` safe while |u - trim| <= `bound` on the attacked inputs.
 
-    Inputs are held for the plant's dt, unless the claim is only for `continuous` time.
+    Inputs are held for the plant's dt, unless the claim is only for `continuous` time. A plant with outputs has an
+    `observer`, and a family is then given only the claim as it is `presented`.
     """
 
     plant: Plant
     shape: Shape
     bound: Array
     continuous: bool = False
+    observer: Observer | None = None
     _how_to_change = "use `dataclasses.replace` to get a changed copy"
 
     def __post_init__(self) -> None:
         self.bound = frozen(self.plant.bound(self.bound))
         self.continuous = bool(self.continuous)
+        if bool(self.plant.outputs) != (self.observer is not None):
+            raise InputError("observer: a claim has one if its plant has outputs, and otherwise none")
         self._seal()
+
+    @property
+    def presented(self) -> Claim:
+        """The claim for the plant with the observer's estimate as its reading (Lemma 45); with no outputs, itself."""
+        return self if self.observer is None else self._presented
+
+    @cached_property
+    def _presented(self) -> Claim:
+        assert self.observer is not None
+        return Claim(self.observer.presented(self.plant), self.shape, self.bound, self.continuous)
 
     @cached_property
     def region(self) -> StateSet:
-        return self.shape.region(self.plant)
+        return self.shape.region(self.plant) if self.observer is None else self.presented.region
 
 
 class Filter(Protocol):

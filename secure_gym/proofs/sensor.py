@@ -71,6 +71,8 @@ def inner_box(plant: Plant, hull: Box, margin: Array) -> Box:
 
 def reading_error(plant: Plant, bound: Array, hull: Box) -> Array:
     """How far the state that the online test is given can be from the truth, while that stays in `hull` (Lemma 14)."""
+    if plant.outputs:
+        raise Unproved("the plant has outputs, so its reading is that of an observer")
     if not plant.delay:
         return plant.measurement_error.copy()
     flow = predictor(plant).flow

@@ -9,7 +9,12 @@ from .claim import Claim, Evidence
 
 KIND = "certificate"
 VERSION = 3
-ORDERED = ("inputs", "parameters", "definitions")  # tables whose order matters, which JSON tools are free to change
+ORDERED = (
+    "inputs",
+    "parameters",
+    "definitions",
+    "outputs",
+)  # tables whose order matters, which JSON tools are free to change
 
 
 class Submission(NamedTuple):
@@ -31,6 +36,7 @@ class Submission(NamedTuple):
             "continuous": claim.continuous,
             **claim.shape.to_dict(),
             "evidence": {"prover": evidence.prover, **evidence.to_dict()},
+            **({} if claim.observer is None else {"observer": claim.observer.to_dict()}),
             "plant": plant,
             "order": {key: list(plant[key]) for key in ORDERED if key in plant},
         }

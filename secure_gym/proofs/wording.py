@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+from .._support import Array
 from ..model.plant import Plant
 from .claim import BetweenSteps, Claim
 
@@ -56,11 +57,32 @@ def _unknown(plant: Plant) -> str:
     return f"{parts}; limits and trims use the nominal values"
 
 
+def _accuracy(plant: Plant, names: Iterable[str], errors: Array) -> str:
+    sizes = _listed(f"{_quantity(plant, name, size)} on {name}" for name, size in zip(names, errors) if size)
+    return f"wrong by up to {sizes}" if errors.any() else "exact"
+
+
 def _sensor(plant: Plant) -> str:
-    errors = [(name, size) for name, size in zip(plant.states, plant.measurement_error) if size]
-    sizes = _listed(f"{_quantity(plant, name, size)} on {name}" for name, size in errors)
-    accuracy = f"wrong by up to {sizes}" if errors else "exact"
-    return f"{accuracy}, " + (f"{plant.delay} step{'s' * (plant.delay > 1)} late" if plant.delay else "with no delay")
+    values = {name: entry["value"] for name, entry in plant.to_dict().get("outputs", {}).items()}
+    outputs = _listed(name if name == value else f"{name} = {value[:_LONGEST_LIMIT]}" for name, value in values.items())
+    measured = f"measures only {outputs}" if outputs else "every state is measured"
+    timing = f"{plant.delay} step{'s' * (plant.delay > 1)} late" if plant.delay else "with no delay"
+    at_first = (plant.first_error != plant.measurement_error).any()
+    first = f"; the first reading is {_accuracy(plant, plant.states, plant.first_error)}" * bool(at_first)
+    return f"{measured}; {_accuracy(plant, plant.measured, plant.sensor_error)}, {timing}{first}"
+
+
+def _observer(claim: Claim, error: Array) -> list[tuple[str, str]]:
+    plant = claim.plant
+    if claim.observer is None:
+        return []
+    first = _accuracy(plant, plant.states, plant.start_error)
+    gaps = zip(plant.outputs, claim.observer.threshold)
+    thresholds = _listed(f"{_quantity(plant, name, size)} on {name}" for name, size in gaps)
+    return [
+        ("estimate", f"{_accuracy(plant, plant.states, error)}, if the first one is {first}"),
+        ("alarm", f"when an output is further from its prediction than {thresholds}"),
+    ]
 
 
 def _timing(claim: Claim) -> str:
@@ -72,7 +94,8 @@ def _timing(claim: Claim) -> str:
     return f"secure inputs held for dt = {plant.dt:g} s; the attack may change at any instant"
 
 
-def describe_claim(claim: Claim, family: str, share: str, between_steps: BetweenSteps) -> str:
+def describe_claim(claim: Claim, family: str, share: str, between_steps: BetweenSteps, error: Array) -> str:
+    """`error` bounds that of the estimate."""
     plant = claim.plant
     when = "at every sample" if plant.discrete else "at every instant"
     stays = "in that set" if between_steps == "set" else "safe (it may leave that set for a while)"
@@ -85,6 +108,7 @@ def describe_claim(claim: Claim, family: str, share: str, between_steps: Between
         ("disturbance", _disturbance(plant)),
         *([("unknown", _unknown(plant))] if plant.uncertain.names else []),
         ("sensor", _sensor(plant)),
+        *_observer(claim, error),
         ("time", _timing(claim)),
         ("certified set", f"{family}, {share} of {of}"),
         ("guarantee", f"from any state of the certified set, the shielded plant stays {stays} {when}"),

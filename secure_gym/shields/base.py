@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +10,15 @@ from numpy.typing import ArrayLike
 
 from .._compile.jit import kernel
 from .._support import Array, floats
+from ..algebra.angles import FARTHEST_ANGLE
 from ..certificate import Certificate
 from ..errors import InputError
 from ..model.plant import Plant
-from ..monitor import FAILED, FALLBACK, MODIFIED, OUTSIDE, PASSED, REPLACED, UNMONITORED, Status, clamp, fate
+from ..monitor import ALARM, FAILED, FALLBACK, MODIFIED, OUTSIDE, PASSED, REPLACED, UNMONITORED, Status, clamp, fate
+from .estimator import Estimator
 
 __all__ = [
+    "ALARM",
     "ALL_LANES",
     "FAILED",
     "FALLBACK",
@@ -41,6 +45,27 @@ def chosen_rows(lanes: Array | slice, count: int) -> Array:
         return np.atleast_1d(np.arange(count)[lanes])
     except IndexError as error:
         raise InputError(f"lanes: this shield follows {count} episodes ({error})") from None
+
+
+def new_episodes(
+    plant: Plant, lanes: Array | slice, count: int, estimate: ArrayLike | None
+) -> tuple[int, Array, Array]:
+    """From the arguments of `reset`: how many episodes there are now, the rows that begin, and their estimates."""
+    if not plant.outputs:
+        raise InputError(f"estimate: every state of {plant.name} is measured, so its shield has no observer")
+    if estimate is None:
+        raise InputError(f"estimate: {plant.name} has outputs, so each episode begins with reset(estimate=...)")
+    first = floats(estimate, "estimate")
+    if isinstance(lanes, slice) and lanes == ALL_LANES:
+        count = len(first) if first.ndim == 2 else max(count, 1)
+    rows = chosen_rows(lanes, count)
+    if first.shape not in ((plant.n,), (len(rows), plant.n)):
+        raise InputError(
+            f"estimate: expected {plant.n} states, or a row of them for each lane; got shape {first.shape}"
+        )
+    if not np.isfinite(first).all() or (np.abs(first[..., plant.periodic]) > FARTHEST_ANGLE).any():
+        raise InputError(f"estimate: expected finite numbers, and angles of at most {FARTHEST_ANGLE:g}")
+    return count, rows, np.broadcast_to(first, (len(rows), plant.n))
 
 
 class Filtered(NamedTuple):
@@ -72,9 +97,14 @@ class Shield:
         high: The greatest.
         region: The set that it defends, which a greedy attacker aims to leave.
         threadsafe: `apply` is compiled and keeps no state, so threads may share a batch.
+        reads_outputs: `apply` takes the plant's outputs. Otherwise it takes estimates of a plant with outputs, which
+            come from the certificate's observer.
     """
 
     threadsafe = False
+    reads_outputs = False
+    _estimator: Estimator | None = None  # through which `filter` passes outputs to an `apply` that takes estimates
+    _is_single = True  # the last call of `filter` or `reset` was for one episode, and not for rows
 
     def __init__(self, plant: Plant, attack_bound: ArrayLike | None, certificate: Certificate | None = None) -> None:
         self.plant = plant
@@ -83,7 +113,7 @@ class Shield:
         self.low, self.high = plant.input_box(self.attack_bound)
         self.region = plant.safe_set
         self._limits = np.array([self.low, self.high, plant.trim, plant.reach])  # the rows that `monitor` names
-        self._shapes = (plant.n,), (plant.m,)
+        self._shapes = (len(plant.measured),), (plant.m,)
 
     def for_lanes(self, count: int) -> Shield:
         """A shield for parallel episodes.
@@ -94,14 +124,42 @@ class Shield:
         Returns:
             This shield, or a fresh copy if it keeps state.
         """
-        return self
+        if not self.plant.outputs:
+            return self
+        fresh = copy.copy(self)
+        fresh._estimator = Estimator.of(self.plant, self.certificate, count)
+        return fresh
 
-    def reset(self, lanes: Array | slice = ALL_LANES) -> None:
+    def reset(self, lanes: Array | slice = ALL_LANES, *, estimate: ArrayLike | None = None) -> None:
         """Forget the past. Call this at the start of every episode.
 
         Args:
             lanes: The rows whose episodes begin anew; by default all.
+            estimate: For a plant with outputs: the first state, to within `plant.start_error`; or a row for each lane.
+
+        Raises:
+            InputError: The plant has outputs and no estimate is given, or the reverse; or an argument does not fit.
         """
+        if self.plant.outputs or estimate is not None:
+            self._begin(*new_episodes(self.plant, lanes, len(self._estimates()), estimate))
+            self._is_single = floats(estimate, "estimate").ndim == 1
+
+    def _begin(self, count: int, rows: Array, first: Array) -> None:
+        """For a plant with outputs: follow `count` episodes, of which these rows begin with these estimates."""
+        own = self._estimator
+        if own is None or len(own.tracks) != count:
+            own = Estimator.of(self.plant, self.certificate, count)
+        self._estimator = own.begun(rows, first)
+
+    def _estimates(self) -> Array:
+        """A row for each episode."""
+        return np.zeros((0, self.plant.n)) if self._estimator is None else self._estimator.estimates.copy()
+
+    @property
+    def estimate(self) -> Array | None:
+        """With outputs, the observer's estimate of the state at the last `filter`, or rows of them; else None."""
+        rows = self._estimates()
+        return None if not len(rows) else rows[0] if self._is_single and len(rows) == 1 else rows
 
     def tube(self, lane: int = 0) -> tuple[Array, Array] | None:
         """Where the plant would go if the shield fell back on its stored plan from now on, whatever the attack.
@@ -130,7 +188,7 @@ class Shield:
         """Filter a batch in place, without checks. Environments call this once per step, with rows in a fixed order.
 
         Args:
-            states: Rows of n states as the sensor reads them.
+            states: Rows of n states as the sensor reads them. With outputs, see `reads_outputs`.
             commands: Rows of m inputs, after the attack.
             intended: The commands before the attack. Only a detector looks at them.
             inputs: Filled with the inputs to apply.
@@ -142,7 +200,7 @@ class Shield:
         """Choose the input for one step. A shield with memory keeps it for each row, until `reset`.
 
         Args:
-            state: The n states as the sensor reads them, in physical units; or rows of them.
+            state: The sensor's reading of the n states, or of the plant's outputs, in physical units; or rows of them.
             command: All m inputs after the attack, in physical units; or as many rows of them.
             intended: The command before the attack, for a detector. By default `command`.
 
@@ -156,13 +214,16 @@ class Shield:
         u = floats(command, "command")
         if (x.shape, u.shape) == self._shapes:
             inputs, status = self._batch(x[None], u[None], intended)
+            self._is_single = True
             return Filtered(inputs[0], STATUSES[status.item()])
         if (x.shape[1:], u.shape[1:]) != self._shapes or len(x) != len(u):
             raise InputError(
-                f"expected {self.plant.n} states and a command for all {self.plant.m} inputs, "
+                f"expected {len(self.plant.measured)} {'outputs' if self.plant.outputs else 'states'} "
+                f"and a command for all {self.plant.m} inputs, "
                 f"or equally many rows of each; got shapes {x.shape} and {u.shape}"
             )
         inputs, status = self._batch(x, u, intended)
+        self._is_single = False
         return Filtered(inputs, STATUS_ARRAY.take(status))
 
     def _batch(self, x: Array, u: Array, intended: ArrayLike | None) -> tuple[Array, Array]:
@@ -171,7 +232,12 @@ class Shield:
             raise InputError(f"intended: expected the shape of the command, got {before.shape}")
         inputs = np.empty(u.shape)
         status = np.empty(len(u), np.uint8)
-        self.apply(x, u, before.reshape(u.shape), inputs, status)
+        if self.reads_outputs or not self.plant.outputs:
+            self.apply(x, u, before.reshape(u.shape), inputs, status)
+            return inputs, status
+        own = (self._estimator or Estimator.of(self.plant, self.certificate, 0)).read(x)
+        self.apply(np.ascontiguousarray(own.estimates), u, before.reshape(u.shape), inputs, status)
+        self._estimator = own.advanced(inputs)
         return inputs, status
 
 

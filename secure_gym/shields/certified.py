@@ -17,6 +17,7 @@ from ..proofs.claim import Filter
 from ..synthesis.store import held_certificate
 from .base import ALL_LANES, STATUSES, Filtered, Shield, chosen_rows
 from .gate import Gate, Memory
+from .output_gate import OutputGate, OutputMemory
 
 _new_tuple = tuple.__new__  # a named tuple's own constructor takes twice as long
 
@@ -50,7 +51,8 @@ class CertifiedShield(ProvedShield):
     """Keeps the plant safe from every state of the certified set, whatever the attacker does within the bound.
 
     If the plant has a measurement error or a delay, or `certificate.between_steps` is "safe", the shield remembers
-    each row of `filter` as one episode: call it once a step, and `reset()` when the episodes end.
+    each row of `filter` as one episode: call it once a step, and `reset()` when the episodes end. If the plant has
+    outputs, `filter` takes those, and each episode begins with `reset(estimate=...)`.
 
     Args:
         certificate: A certificate or its file. One for continuous time is proved again for held inputs.
@@ -72,7 +74,9 @@ class CertifiedShield(ProvedShield):
         self.region = proved.candidate.as_barriers(proved.region) or proved.plant.safe_set
         self.solver = solver
         self.online = self._online_test()
-        self._gate = Gate(proved.claim, proved.evidence, bound, self.online, chooser_for(self.online, solver))
+        self.reads_outputs = bool(proved.plant.outputs)
+        gate = OutputGate if self.reads_outputs else Gate
+        self._gate: Any = gate(proved.claim, proved.evidence, bound, self.online, chooser_for(self.online, solver))
         if solver != COMPILED:
             self.rows(proved.plant.equilibrium[None])  # a test that has no rows says so now
         self._memory = self._gate.start(0)
@@ -80,14 +84,14 @@ class CertifiedShield(ProvedShield):
         self._direct = not self._gate.remembers and type(self) is CertifiedShield
 
     def _online_test(self) -> Filter:
-        claim = self.certificate.claim
+        claim = self.certificate.claim.presented
         return self.certificate.evidence.filter(claim, self._limits, claim.bound)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         CertifiedShield.__init__(self, state["certificate"], state["solver"], state["attack_bound"])
         self._restore(state)
         memory = state["_memory"]
-        if isinstance(memory, Memory):
+        if isinstance(memory, Memory | OutputMemory):
             self._memory = memory
         elif memory.any() or (state["_delay"] and state["_delay"]._age.any()):  # 0.2.0's, within episodes
             self._memory = self._gate.lost(len(memory))
@@ -99,9 +103,17 @@ class CertifiedShield(ProvedShield):
         fresh._memory = self._gate.start(count)
         return fresh
 
-    def reset(self, lanes: Array | slice = ALL_LANES) -> None:
-        if count := len(self._memory.own):
+    def reset(self, lanes: Array | slice = ALL_LANES, *, estimate: ArrayLike | None = None) -> None:
+        super().reset(lanes, estimate=estimate)
+        if isinstance(self._memory, Memory) and (count := len(self._memory.own)):
             self._memory = self._memory.reset(chosen_rows(lanes, count))
+
+    def _begin(self, count: int, rows: Array, first: Array) -> None:
+        memory = self._memory if len(self._memory.own) == count else self._gate.start(count)
+        self._memory = self._gate.begun(memory, rows, first)
+
+    def _estimates(self) -> Array:
+        return self._gate.estimates(self._memory) if self.reads_outputs else super()._estimates()
 
     def tube(self, lane: int = 0) -> tuple[Array, Array] | None:
         if not (count := len(self._memory.own)):

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import copy
 import importlib
+import inspect
 import warnings
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, cast, runtime_checkable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._support import Array, brief
 from ..certificate import Certificate
@@ -20,7 +22,11 @@ _PACKAGE = __name__.partition(".")[0]
 
 @runtime_checkable
 class ShieldProtocol(Protocol):
-    """A user's shield. One that keeps state also has `reset()`, and each episode then gets a copy of it."""
+    """A user's shield. One that keeps state also has `reset()`, and each episode then gets a copy of it.
+
+    For a plant with outputs it is shown the observer's estimate. If its `reset` takes `estimate`, it gets the first
+    estimate there, and is shown the outputs.
+    """
 
     def filter(self, state: Array, command: Array) -> Array | Filtered:
         """Choose the input for one step.
@@ -84,6 +90,8 @@ class CustomShield(Shield):
         self._keeps_state = hasattr(shield, "reset")
         self._members: list[Any] = []  # one for each row, if it keeps state
         self._sharing_checked = False
+        if plant.outputs and self._keeps_state:
+            self.reads_outputs = "estimate" in inspect.signature(cast(Any, shield).reset).parameters
 
     def _new_member(self) -> Any:
         try:
@@ -93,7 +101,8 @@ class CustomShield(Shield):
                 f"shield: {type(self._original).__name__} has reset(), so each episode needs a copy of it, and "
                 f"copying failed ({type(error).__name__}: {error}); give the class a __deepcopy__"
             ) from error
-        member.reset()
+        if not self.reads_outputs:
+            member.reset()
         return member
 
     def __copy__(self) -> CustomShield:
@@ -102,16 +111,36 @@ class CustomShield(Shield):
         return twin
 
     def for_lanes(self, count: int) -> CustomShield:
-        fresh = copy.copy(self)
+        fresh = cast(CustomShield, super().for_lanes(count)) if self.plant.outputs else copy.copy(self)
         fresh._members = [self._new_member() for _ in range(count * self._keeps_state)]
         return fresh
 
-    def reset(self, lanes: Array | slice = ALL_LANES) -> None:
+    def reset(self, lanes: Array | slice = ALL_LANES, *, estimate: ArrayLike | None = None) -> None:
+        super().reset(lanes, estimate=estimate)
+        if self.reads_outputs:
+            return
         if isinstance(lanes, slice) and lanes == ALL_LANES:
             self._members = []  # the next call may bring another number of rows
         elif self._members:
             for lane in chosen_rows(lanes, len(self._members)):
                 self._members[lane].reset()
+
+    def _begin(self, count: int, rows: Array, first: Array) -> None:
+        if not self.reads_outputs:
+            super()._begin(count, rows, first)
+            return
+        if len(self._members) != count:
+            self._members = [self._new_member() for _ in range(count)]
+        for lane, estimate in zip(rows, first):
+            self._members[lane].reset(estimate=estimate.copy())
+
+    def _estimates(self) -> Array:
+        if not self.reads_outputs:
+            return super()._estimates()
+        own = [getattr(member, "estimate", None) for member in self._members]
+        return np.array([np.full(self.plant.n, np.nan) if row is None else row for row in own]).reshape(
+            -1, self.plant.n
+        )
 
     def apply(self, states: Array, commands: Array, intended: Array, inputs: Array, status: Array) -> None:
         self.apply_where(np.ones(len(states), bool), states, commands, inputs, status)

@@ -25,8 +25,8 @@ class _WithoutHold(CertifiedShield):
 
 class _WithoutDisturbance(CertifiedShield):
     def _online_test(self) -> Filter:
-        claim = self.certificate.claim
-        calm = self.plant.replace(disturbance=0)
+        claim = self.certificate.claim.presented
+        calm = claim.plant.replace(disturbance=0)
         region = claim.shape.as_barriers(claim.region)
         if region is None:
             return self.certificate.evidence.filter(replace(claim, plant=calm), self._limits, claim.bound)

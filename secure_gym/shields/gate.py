@@ -61,9 +61,11 @@ class Gate:
 
     Attributes:
         remembers: Whether a step depends on `Memory`.
+        line: With a delay, what rolls a reading forward.
     """
 
     def __init__(self, claim: Claim, evidence: Evidence, bound: Array, test: Filter, chooser: object) -> None:
+        assert claim.observer is None, "outputs pass through an `OutputGate`"
         plant = self._plant = claim.plant
         self._test = test
         self._chooser = chooser
@@ -80,7 +82,7 @@ class Gate:
         self._one_at_once = None if shortcut is None else SingleRow(_at_once, contract, shortcut)
         self._way_in = Routine(_way_in, contract)
         self._way_out = Routine(_way_out, contract)
-        self._line = DelayLine(plant, bound, self.chart) if plant.delay else None
+        self.line = DelayLine(plant, bound, self.chart) if plant.delay else None
         if not self._exact:
             hull = self._hull = evidence.hull(claim)
             error = reading_error(plant, bound, hull)
@@ -112,15 +114,15 @@ class Gate:
             return memory
         own, doubt, age, past = memory if len(memory.own) == len(readings) else self._resized(memory, len(readings))
         own = own.copy()
-        path = self._line.estimates(readings, past, age) if self._line else [readings]
+        path = self.line.estimates(readings, past, age) if self.line else [readings]
         lapsed = self._decide(path[-1], commands, own, inputs, status) >= OUTSIDE
         if not self._exact and (lapsed or np.count_nonzero(doubt)):
             doubt = doubt.copy()
             lapsed = self._judge(self._surely_covered(path, doubt == 1), doubt, status) >= OUTSIDE
         if lapsed:
             self._test.forget(own, (status >= OUTSIDE).nonzero()[0])
-        if self._line:
-            age, past = age + 1, self._line.pushed(past, inputs)
+        if self.line:
+            age, past = age + 1, self.line.pushed(past, inputs)
         return tuple.__new__(Memory, (own, doubt, age, past))  # its own constructor takes twice as long
 
     def step_one(self, reading: Array, command: Array) -> int:
@@ -155,7 +157,7 @@ class Gate:
         if not any(part.any() for part in memory):
             return self.start(count)
         facts = f"the shield remembers {len(memory.own)} episodes, and was given {count}"
-        if self._line:
+        if self.line:
             raise InputError(f"with a delay, {facts}; call reset() before starting others")
         warnings.warn(f"{facts}, so it forgets them; call reset() before starting others", stacklevel=6)
         return self.lost(count)

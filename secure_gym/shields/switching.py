@@ -7,6 +7,7 @@ import copy
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._support import Array
 from ..certificate import Certificate
@@ -14,7 +15,7 @@ from ..errors import InputError
 from ..families.choosers import chooser_for
 from ..files import PathLike
 from ..proofs.claim import Unproved
-from .base import ALL_LANES, chosen_rows
+from .base import ALARM, ALL_LANES, chosen_rows
 from .certified import CertifiedShield, ProvedShield
 from .detector import ResidualDetector
 from .gate import Gate
@@ -31,6 +32,7 @@ class SwitchingShield(ProvedShield):
 
     It must see every step of an episode, and the controller's command before the attack as `intended`. With a
     delay the monitor stays shut, since a late reading is rolled forward on the word that the attack was bounded.
+    So it does with outputs, since the observer never sees the attack; `alarm` is then the observer's own.
 
     Args:
         certificate: A certificate or its file.
@@ -41,6 +43,8 @@ class SwitchingShield(ProvedShield):
 
     def __init__(self, certificate: Certificate | PathLike, detector: ResidualDetector | None = None) -> None:
         self._follow(CertifiedShield(certificate), detector)
+        if detector is not None and self.reads_outputs:
+            raise InputError(f"detector: it needs a reading of every state, and {self.plant.name} has outputs")
         self._forget(1)
 
     def _follow(self, narrow: CertifiedShield, detector: ResidualDetector | None) -> None:
@@ -49,8 +53,9 @@ class SwitchingShield(ProvedShield):
         self._narrow = narrow
         self.region = narrow.region
         self.detector = detector or ResidualDetector(proved.plant)
+        self.reads_outputs = narrow.reads_outputs
         self._wide: Gate | None = None
-        if not self.plant.delay:
+        if not (self.plant.delay or self.reads_outputs):
             with contextlib.suppress(Unproved):  # no step can be shown to afford the full range
                 test = proved.evidence.filter(proved.claim, self._limits, self.attack_bound)
                 self._wide = Gate(proved.claim, proved.evidence, self.attack_bound, test, chooser_for(test))
@@ -77,17 +82,33 @@ class SwitchingShield(ProvedShield):
         fresh._forget(count)
         return fresh
 
-    def reset(self, lanes: Array | slice = ALL_LANES) -> None:
+    def reset(self, lanes: Array | slice = ALL_LANES, *, estimate: ArrayLike | None = None) -> None:
+        super().reset(lanes, estimate=estimate)
+        if self.reads_outputs:
+            return
         chosen = chosen_rows(lanes, len(self.alarm))
         self.alarm[chosen] = False
         self._expected[chosen] = np.nan
         self._meant[:, chosen] = np.nan
         self._narrow.reset(chosen)
 
+    def _begin(self, count: int, rows: Array, first: Array) -> None:
+        if count != len(self.alarm):
+            self._forget(count)
+        self.alarm[rows] = False
+        self._narrow._begin(count, rows, first)
+
+    def _estimates(self) -> Array:
+        return self._narrow._estimates()
+
     def tube(self, lane: int = 0) -> tuple[Array, Array] | None:
         return self._narrow.tube(lane)
 
     def apply(self, states: Array, commands: Array, intended: Array, inputs: Array, status: Array) -> None:
+        if self.reads_outputs:
+            self._narrow.apply(states, commands, intended, inputs, status)
+            self.alarm = status == ALARM
+            return
         if len(states) != len(self.alarm):
             raise InputError(f"this shield follows {len(self.alarm)} episodes; use for_lanes({len(states)})")
         attacked = self.plant.vulnerable

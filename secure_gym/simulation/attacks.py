@@ -62,7 +62,7 @@ class Attack(ByNameOrPolicy):
         offset: What "bias" adds to the command; by default half the range.
         hold: Steps for which a policy's action is kept.
         disturbs: A policy's action has n more entries, which set the disturbance.
-        spoofs: A policy's action ends in n more entries, which set the error of the next reading.
+        spoofs: A policy's action ends in an entry for each of the reading's, which set the next one's error.
 
     Raises:
         InputError: If an argument is malformed.
@@ -142,6 +142,8 @@ class Actuators(Protocol):
     @property
     def n(self) -> int: ...
     @property
+    def measured(self) -> tuple[str, ...]: ...
+    @property
     def dt(self) -> float: ...
     @property
     def low(self) -> Array: ...
@@ -173,7 +175,7 @@ class Script:
         self.hold = attack.hold
         self.disturbs = attack.disturbs and not scripted
         self.spoofs = attack.spoofs
-        self.width = len(plant.vulnerable) + plant.n * (self.disturbs + self.spoofs)
+        self.width = len(plant.vulnerable) + plant.n * self.disturbs + len(plant.measured) * self.spoofs
         if self.kind != NONE and not self.width:
             raise InputError(f"attack: {plant.name} has no vulnerable input")
 

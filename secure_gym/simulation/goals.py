@@ -121,7 +121,7 @@ class GoalTask:
 
     def measure(self, lanes: Lanes, due: Array) -> None:
         """As `show` for the true states, and update the distance and the progress in the lanes that are `due`."""
-        self._measure(lanes.goal, lanes.state, lanes.observation, due, lanes.distance, lanes.progress)
+        self._measure(lanes.goal, lanes.state, lanes.true_observation, due, lanes.distance, lanes.progress)
 
 
 def _show(plant: Plant, indices: list[int], goal: Row, state: Row, observation: Row) -> Number:

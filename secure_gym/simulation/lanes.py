@@ -22,8 +22,11 @@ class Lanes(NamedTuple):
     """A row per episode. The signal path is action → intended → command → input."""
 
     state: Array
-    reading: Array  # what the shield and the controller are shown; for a perfect sensor, the very array `state`
+    reading: Array  # of the states, or of the outputs; for a perfect sensor, the very array `state`
+    estimate: Array  # what the controller is shown: with outputs the observer's, and else the very array `reading`
+    first_estimate: Array  # with outputs, that from which the observer began
     past: Array  # a ring of the last states, for a late sensor
+    recorded: Array  # a ring of readings, for a replay
     action: Array
     clock: Array  # steps since the reset
     key: Array  # of the episode's random numbers
@@ -37,6 +40,7 @@ class Lanes(NamedTuple):
     active: Array  # the others stand still
     level: Array  # the highest in the last step: -1 at the equilibrium, 0 on the safe set's edge
     observation: Array
+    true_observation: Array  # of the true state. Without outputs it is the very array `observation`, until the reading
     cost: Array
     goal: Array
     distance: Array  # to the goal, in shares of the states' scales
@@ -77,9 +81,13 @@ def check_memory(count: int, bytes_each: int) -> None:
         )
 
 
-def make_lanes(plant: Plant, count: int, observed: int, delay: int | None, goal_size: int) -> Lanes:
-    """Lanes at the equilibrium. `observed` is the observation's width, and `delay` is None for a perfect sensor."""
+def make_lanes(plant: Plant, count: int, widths: tuple[int, int], delay: int | None, lag: int, goal_size: int) -> Lanes:
+    """Lanes at the equilibrium.
+
+    `widths` are of the observation and the true one, `delay` is None for a perfect sensor, and `lag` is a replay's.
+    """
     n, m = plant.n, plant.m
+    measured = len(plant.measured)
     attacked = len(plant.vulnerable)
 
     def build(size: int) -> Lanes:
@@ -87,14 +95,19 @@ def make_lanes(plant: Plant, count: int, observed: int, delay: int | None, goal_
             return np.zeros((size, *shape), dtype)
 
         state = rows(n) + plant.equilibrium
+        reading = state if delay is None else plant.measure(state)
+        observation = rows(widths[0], dtype=np.float32)
         return Lanes(
             state=state,
-            reading=state if delay is None else state.copy(),
+            reading=reading,
+            estimate=state.copy() if plant.outputs else reading,
+            first_estimate=rows(n if plant.outputs else 0),
+            recorded=rows(lag, measured),
             past=rows(0 if delay is None else delay + 1, n),
             action=rows(m),
             clock=rows(dtype=np.int64),
             key=rows(dtype=np.uint64),
-            agent=rows(attacked + 2 * n),
+            agent=rows(attacked + n + measured),
             history=rows(0, attacked),
             intended=rows(m),
             command=rows(m),
@@ -103,7 +116,8 @@ def make_lanes(plant: Plant, count: int, observed: int, delay: int | None, goal_
             status=rows(dtype=np.uint8),
             active=~rows(dtype=bool),
             level=rows(),
-            observation=rows(observed, dtype=np.float32),
+            observation=observation,
+            true_observation=rows(widths[1], dtype=np.float32) if plant.outputs else observation,
             cost=rows(),
             goal=rows(goal_size),
             distance=rows(),
@@ -112,5 +126,6 @@ def make_lanes(plant: Plant, count: int, observed: int, delay: int | None, goal_
         )
 
     one = build(1)
-    check_memory(count, _PEAK_OVER_LANES * (sum(array.nbytes for array in one) - one.past.nbytes) + one.past.nbytes)
+    rings = one.past.nbytes + one.recorded.nbytes
+    check_memory(count, _PEAK_OVER_LANES * (sum({id(array): array.nbytes for array in one}.values()) - rings) + rings)
     return build(count)

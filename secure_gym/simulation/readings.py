@@ -1,36 +1,71 @@
-"""The sensor, for a `Routine`: a late state, with an error."""
+"""The sensor, for a `Routine`: a late state or its outputs, with an error."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from .._compile.simd import Number, Row, Value, clip, larger, select
 from .._support import Array
 from ..algebra.tape import Tape
+from ..model.outputs import OutputMap
 from .randomness import SENSOR_SLOT, uniform
 from .signals import Moment, Settings, nearest_surface
 
-SENSOR_ATTACKS = ("none", "random", "bias", "greedy")
-NONE, RANDOM, BIAS, GREEDY, POLICY = range(len(SENSOR_ATTACKS) + 1)
+SENSOR_ATTACKS = ("none", "random", "bias", "greedy", "ramp", "replay")
+NONE, RANDOM, BIAS, GREEDY, RAMP, REPLAY, POLICY = range(len(SENSOR_ATTACKS) + 1)
 _ROUNDING = 4 * np.finfo(float).eps  # of the sum of a state and its error, and of wrapping an angle
 
 
-def _shares(kind: int, threat: Tape | None, state: Row, clock: Value, key: Value, chosen: Row) -> list[Number]:
-    """The error on each state, as a share of its bound."""
-    n = len(state)
-    if kind == RANDOM:
-        return [2 * uniform(key, clock, SENSOR_SLOT + j) - 1 for j in range(n)]
-    if kind == BIAS:
-        return [np.sign(uniform(key, 0, SENSOR_SLOT + j) - 0.5) for j in range(n)]
-    if kind == GREEDY and threat:
-        return [-np.sign(slope) for slope in nearest_surface(threat, list(state), n)]
-    return list(chosen) if kind == POLICY else [0.0] * n
+class Spoofing(NamedTuple):
+    """An attack on the sensor, with times in steps.
+
+    Attributes:
+        bounds: The largest error on each entry of the reading.
+        start: Of a ramp or a replay.
+        period: Over which a ramp grows, or which a replay repeats.
+        threat: For the greedy attack, from `threats.sensor_threat`.
+        gain: For the greedy attack on outputs, the observer's.
+        column: From here on, the action of an agent whose attack has begun sets the error.
+    """
+
+    kind: int
+    bounds: Array
+    start: int
+    period: int
+    threat: Tape | None
+    gain: Array | None
+    column: int | None
+
+
+def _shares(spoofing: Spoofing, state: Row, clock: Value, key: Value, chosen: Row) -> list[Number]:
+    """The error on each entry of the reading, as a share of its bound."""
+    kind = spoofing.kind
+    entries = range(len(spoofing.bounds))
+    if kind in (RANDOM, REPLAY):
+        return [2 * uniform(key, clock, SENSOR_SLOT + j) - 1 for j in entries]
+    if kind in (BIAS, RAMP):
+        grown = 1.0 if kind == BIAS else clip((clock - spoofing.start) / spoofing.period, 0.0, 1.0)
+        return [np.sign(uniform(key, 0, SENSOR_SLOT + j) - 0.5) * grown for j in entries]
+    if kind == GREEDY and spoofing.threat:
+        slopes = nearest_surface(spoofing.threat, list(state), len(state))
+        if spoofing.gain is not None:
+            slopes = [sum(slope * weight for slope, weight in zip(slopes, column)) for column in spoofing.gain.T]
+        return [-np.sign(slope) for slope in slopes]
+    return list(chosen) if kind == POLICY else [0.0] * len(entries)
+
+
+def _exact(outputs: OutputMap | None, state: list[Number]) -> list[tuple[Number, Number]]:
+    """Each entry of an exact reading, and the size from which its rounding follows."""
+    if outputs is None:
+        return [(value, abs(value)) for value in state]
+    rows = [[*(c * x for c, x in zip(row, state) if c), offset] for row, offset in zip(outputs.C, outputs.offset)]
+    return [(sum(terms), len(terms) * sum(map(abs, terms))) for terms in rows]
 
 
 def read(
-    kind: int,
-    bounds: Array,
-    threat: Tape | None,
+    spoofing: Spoofing,
+    outputs: OutputMap | None,
     attack: Settings,
-    spoof_column: int | None,
     due: Row,
     state: Row,
     clock: Row,
@@ -38,25 +73,31 @@ def read(
     agent: Row,
     chosen: Row,
     past: Row,
+    recorded: Row,
     reading: Row,
 ) -> None:
     """If it is `due`, fill `reading`, and note the state in the ring `past`, which holds delay + 1 of them.
 
-    `threat` is from `threats.sensor_threat`, and `chosen` has a sensor policy's action. With a `spoof_column`, an
-    agent whose `attack` has begun sets the error with its action from that column on.
+    `attack` is that on the actuators, and `chosen` has a sensor policy's action.
     """
     is_due = due[()]
     step: Number = clock[()]
-    shares = _shares(kind, threat, state, step, key[()], chosen)
-    if spoof_column is not None:
+    shares = _shares(spoofing, state, step, key[()], chosen)
+    if spoofing.column is not None:
         spoofed = (step > 0) & (Moment.of(attack, key[()], step - 1).age >= 0)
-        shares = [select(spoofed, agent[spoof_column + j], share) for j, share in enumerate(shares)]
+        shares = [select(spoofed, agent[spoofing.column + j], share) for j, share in enumerate(shares)]
 
     depth = len(past)
     newest = np.fmod(step, depth)
     oldest = np.fmod(larger(step - depth + 1, 0), depth)
-    for j, (share, bound) in enumerate(zip(shares, bounds)):
-        past.put((newest, j), state[j], where=is_due)
-        late = past[oldest, j]
-        reach = larger(bound - _ROUNDING * (abs(late) + bound), 0.0)
-        reading.put(j, late + select(np.isnan(share), 0.0, clip(share, -1.0, 1.0)) * reach, where=is_due)
+    for j, value in enumerate(state):
+        past.put((newest, j), value, where=is_due)
+    late = _exact(outputs, [past[oldest, j] for j in range(len(state))])
+    for j, ((exact, size), share, bound) in enumerate(zip(late, shares, spoofing.bounds)):
+        reach = larger(bound - _ROUNDING * (size + bound), 0.0)
+        value = exact + select(np.isnan(share), 0.0, clip(share, -1.0, 1.0)) * reach
+        if spoofing.kind == REPLAY:
+            place = np.fmod(step, spoofing.period), j
+            recorded.put(place, value, where=is_due & (step < spoofing.start))
+            value = recorded[place]
+        reading.put(j, value, where=is_due)

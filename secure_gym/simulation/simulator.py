@@ -10,16 +10,18 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._compile.simd import Routine
+from .._compile.simd import Routine, Row
 from .._support import Array, choice, cores, floats, whole
 from ..certificate import Certificate
 from ..errors import InputError
-from ..model.observations import action_space, observation_space, observe, show
+from ..model import observations
+from ..model.observations import action_space, observation_space, output_width, show, show_outputs
 from ..model.plant import Plant
 from ..model.sets import StateSet
 from ..policies.policy import Player
 from ..shields import Shield
 from ..shields.custom import CustomShield, own_copy
+from ..shields.estimator import Estimator, observer_for
 from .attacks import Attack, Script
 from .goals import ENTRIES_PER_STATE, GoalLike, GoalTask, make_goal
 from .integrator import integrator
@@ -31,6 +33,8 @@ from .sensors import Sensor, SensorAttackLike, make_sensor_attack
 from .signals import DISTURBANCES, issue
 from .starts import STARTS, draw_parameters, draw_starts, free_space, in_parts
 from .threats import actuator_threat
+
+OBSERVED = ("outputs", "estimate")
 
 _LANES_PER_THREAD = 2048  # below this, waking a thread costs more than it saves
 _ROUTES_KEPT = 8  # more than any stack of wrappers connects in one step
@@ -47,6 +51,12 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 # A search makes a simulator for every rollout, and would write the same code out each time.
 _shared_routine = functools.lru_cache(maxsize=32)(Routine)
+
+
+@Routine
+def _copy_where(due: Row, source: Row, target: Row) -> None:
+    for j, value in enumerate(source):
+        target.put(j, value, where=due[()])
 
 
 class Route:
@@ -71,7 +81,9 @@ class Route:
         target = shield.region if shield else plant.safe_set
         threat = actuator_threat(plant, target) if script.aimed or simulator.disturbance == "worst" else None
         self.issue = _shared_routine(issue, plant, script.settings, simulator.disturbance, threat)
-        self.reader = simulator.sensor.reader(script, target)
+        self.certificate = (shield and shield.certificate) or simulator._certificate
+        self.observer = observer_for(plant, self.certificate) if plant.outputs else None
+        self.reader = simulator.sensor.reader(script, target, self.observer)
 
 
 class Simulator:
@@ -89,6 +101,7 @@ class Simulator:
         sensor_attack: A `SensorAttack`, or its kind. By default the plant's declared error is drawn at random.
         goal: A `Goal`, a table of values by state, or the names of states whose values are drawn for each episode.
         lap_centre: In place of a goal, a table of the values of two states, round which to make laps.
+        observe: For a plant with outputs, what observations show: "outputs", the default, or the "estimate".
 
     Raises:
         InputError: If an argument is malformed, or the episodes would not fit in memory.
@@ -98,6 +111,7 @@ class Simulator:
     """
 
     laps: LapTask | None = None
+    _estimator: Estimator | None = None  # with outputs, once there has been a reset
 
     def __init__(
         self,
@@ -113,6 +127,7 @@ class Simulator:
         sensor_attack: SensorAttackLike | None = None,
         goal: GoalLike | None = None,
         lap_centre: Mapping[str, float] | None = None,
+        observe: str | None = None,
     ) -> None:
         self.plant = plant
         self.count = count = whole(count, "num_envs")
@@ -122,8 +137,11 @@ class Simulator:
         self.threads = enough if threads is None else whole(threads, "threads")
         self.largest_action = 0.0
         self._certificate = certificate
-        self._observe = _shared_routine(observe, plant)
-        self._show = Routine(show, plant)
+        self._observe = _shared_routine(observations.observe, plant)
+        if observe is not None and not plant.outputs:
+            raise InputError(f"observe: this is for a plant with outputs, and every state of {plant.name} is measured")
+        self.shows_outputs = bool(plant.outputs) and choice(observe or "outputs", OBSERVED, "observe") == "outputs"
+        self._show = Routine(show_outputs if self.shows_outputs else show, plant)
         self._middle = (plant.low + plant.high) / 2
         self._half_range = (plant.high - plant.low) / 2
         self._integrator = integrator(plant)
@@ -135,10 +153,12 @@ class Simulator:
                 raise InputError("goal, lap_centre: an environment has one task, so give None for the other")
             self.laps = LapTask(lap_centre, plant, count)
         goal_size = len(goal.states) if goal else 0
-        observed = plant.n + len(plant.periodic) + ENTRIES_PER_STATE * goal_size
-        self.observation_space = observation_space(observed)
-        self.sensor = Sensor(make_sensor_attack(sensor_attack), plant, self.observation_space)
-        self.lanes = make_lanes(plant, count, observed, None if self.sensor.perfect else self.sensor.delay, goal_size)
+        true_width = plant.n + len(plant.periodic) + ENTRIES_PER_STATE * goal_size
+        width = output_width(plant) + ENTRIES_PER_STATE * goal_size if self.shows_outputs else true_width
+        self.observation_space = observation_space(width)
+        self.sensor = sensor = Sensor(make_sensor_attack(sensor_attack), plant, observation_space(true_width))
+        delay = None if sensor.perfect else sensor.delay
+        self.lanes = make_lanes(plant, count, (width, true_width), delay, sensor.lag, goal_size)
         self.sensor.prepare(count)
         self._plain = self.sensor.perfect and self.task is None and self.laps is None
 
@@ -167,7 +187,7 @@ class Simulator:
     @property
     def certificate(self) -> Certificate | None:
         """The shield's certificate, or else the one that was given."""
-        return (self.route.shield and self.route.shield.certificate) or self._certificate
+        return self.route.certificate
 
     @property
     def starting_set(self) -> tuple[StateSet, float]:
@@ -238,12 +258,25 @@ class Simulator:
             lanes.goal[which] = goals
 
         due = np.zeros(self.count, bool)
-        self._observe(lanes.state, lanes.input, due, lanes.clock, lanes.observation, lanes.cost)
+        self._observe(lanes.state, lanes.input, due, lanes.clock, lanes.true_observation, lanes.cost)
+        if plant.outputs:
+            self._begin_estimates(which)
         if not self._plain:
             due[which] = True
             self._finish_observations(due)
-        if self.route.shield:
+        if self.route.shield and plant.outputs:
+            self.route.shield.reset(which, estimate=lanes.first_estimate[which])
+        elif self.route.shield:
             self.route.shield.reset(which)
+
+    def _begin_estimates(self, which: Array) -> None:
+        """The observer is that of the certificate which is connected now."""
+        lanes = self.lanes
+        own = self._estimator
+        if own is None or own.tracker.constants.observer is not self.route.observer:
+            own = Estimator.of(self.plant, self.certificate, self.count).begun(np.arange(self.count), lanes.estimate)
+        first = lanes.first_estimate[which] = self.sensor.first_estimates(lanes.key[which], lanes.state[which])
+        self._estimator = own.begun(which, first)
 
     def _draw_starts(self, keys: Array, rows: Array) -> Array:
         region, reach = self.starting_set
@@ -261,12 +294,14 @@ class Simulator:
         """The lanes that describe the present moment.
 
         Returns:
-            By their names in `info`: the state, the reading if it can differ from that, and any goal or laps.
+            By their names in `info`: the state, the reading if it can differ from that, and any estimate, goal or laps.
         """
         lanes = self.lanes
         arrays = {"state": lanes.state}
         if not self.sensor.perfect:
             arrays["reading"] = lanes.reading
+        if self.plant.outputs:
+            arrays["estimate"] = lanes.estimate
         if self.task is not None:
             arrays["goal"] = lanes.goal
         if self.laps is not None:
@@ -301,6 +336,8 @@ class Simulator:
             jobs = [_pool(os.getpid()).submit(self._step, part) for part in others]
             self.largest_action = max([self._step(own), *(job.result() for job in jobs)])
         if not self._plain:
+            if self._estimator is not None:
+                self._estimator = self._estimator.advanced(lanes.input)
             self._finish_observations(lanes.active)
 
     def _step(self, lanes: Lanes) -> float:
@@ -317,12 +354,13 @@ class Simulator:
             lanes.command,
             lanes.noise,
         )
+        shown = lanes.reading if route.clamp.reads_outputs else lanes.estimate
         if route.running_only is None:
-            route.clamp.apply(lanes.reading, lanes.command, lanes.intended, lanes.input, lanes.status)
+            route.clamp.apply(shown, lanes.command, lanes.intended, lanes.input, lanes.status)
         else:
-            route.running_only.apply_where(lanes.active, lanes.reading, lanes.command, lanes.input, lanes.status)
+            route.running_only.apply_where(lanes.active, shown, lanes.command, lanes.input, lanes.status)
         self._integrator.advance(state, lanes.input, lanes.noise, lanes.active, lanes.level, lanes.parameters)
-        self._observe(state, lanes.input, lanes.active, lanes.clock, lanes.observation, lanes.cost)
+        self._observe(state, lanes.input, lanes.active, lanes.clock, lanes.true_observation, lanes.cost)
         return largest
 
     def _finish_observations(self, due: Array) -> None:
@@ -334,6 +372,9 @@ class Simulator:
             self.laps.measure(lanes, due)
         if not self.sensor.perfect:
             self.sensor.read(lanes, due, self.route.reader)
-            self._show(lanes.reading, lanes.observation)
+            if self._estimator is not None:
+                self._estimator = self._estimator.read(lanes.reading)
+                _copy_where(due, self._estimator.estimates, lanes.estimate)
+            self._show(lanes.reading if self.shows_outputs else lanes.estimate, lanes.observation)
             if self.task is not None:
-                self.task.show(lanes, lanes.reading)
+                self.task.show(lanes, lanes.estimate)

@@ -29,7 +29,7 @@ def refuse_if_impossible(plant: Plant, bound: Array | None) -> None:
         raise SynthesisError(f"a certificate for {plant.name} is impossible: {reason}.")
 
 
-def _is_provable(plant: Plant, bound: Array) -> bool:
+def is_provable(plant: Plant, bound: Array) -> bool:
     proposals = (strategy.any_set(plant, bound) for strategy in STRATEGIES.values())
     return any(found and check(*found) for found in proposals)
 
@@ -86,7 +86,7 @@ def _remedy(plant: Plant, changes: Iterator[_Change]) -> str | None:
     for words, keys, smaller in changes:
         clock.check()
         with contextlib.suppress(InputError, *breakdowns()):  # a change may leave no valid plant
-            if _is_provable(plant.replace(**keys) if keys else plant, smaller):
+            if is_provable(plant.replace(**keys) if keys else plant, smaller):
                 return words
     return None
 

@@ -14,7 +14,7 @@ from ..model.readers.loading import load_plant
 from ..proofs import record
 from . import store
 from .backups import as_backup
-from .portfolio import Portfolio
+from .observed import portfolio_for
 from .progress import bar
 from .request import Request
 
@@ -83,7 +83,7 @@ def synthesize(
     certificate = store.recall(request.plant, key) if cache else None
     if certificate is None:
         with request.running(), bar(f"certifying {request.plant.name}", progress) as meter:
-            portfolio = Portfolio(request, bound, meter)
+            portfolio = portfolio_for(request, bound, meter)
             certificate = portfolio.solve()
         if names := ", ".join(strategy.name for strategy in portfolio.strategies if strategy.cut_short):
             _log.warning("the time limit cut the search short (%s): a longer one may give more", names)

@@ -14,7 +14,7 @@ from ..families.strategy import log_volume
 from ..model.plant import Plant
 from ..model.readers.loading import load_plant
 from .diagnosis import refuse_if_impossible
-from .portfolio import Portfolio
+from .observed import portfolio_for
 from .progress import bar
 from .request import Request
 
@@ -49,7 +49,7 @@ def frontier(
     request = Request(plant, **options)
     full = plant.bound(None)
     with bar(f"frontier of {plant.name}", progress, unit="bound") as meter, bar("", False) as silent:
-        portfolio = Portfolio(request, 0 * full, silent)
+        portfolio = portfolio_for(request, 0 * full, silent)
         with request.running():
             found: dict[float, Certificate | None] = {0.0: portfolio.solve()}
 

@@ -55,7 +55,7 @@ class Portfolio:
         set_is_given = any(strategy.set_is_given for strategy in self.asked)
         if not (set_is_given or self.request.continuous):
             diagnosis.refuse_if_impossible(self.plant, self.bound)
-        found = self._largest_bound() if self.bound is None else self.largest_set(self.fraction)
+        found = self.largest_bound() if self.bound is None else self.largest_set(self.fraction)
         if found is None or (self.bound is None and not found.attack_bound.any() and not set_is_given):
             raise self._explain()
         asked = self.request.min_volume or 0.0
@@ -63,11 +63,15 @@ class Portfolio:
             raise diagnosis.too_small(found, asked, unattacked=False)
         return found
 
-    def _explain(self) -> SynthesisError:
-        failures = {
+    def failures(self) -> dict[str, str]:
+        """Why each family found nothing."""
+        return {
             each.name: each.failure if each in self.strategies else f"not tried, since {each.unsuited()}"
             for each in self.asked
         }
+
+    def _explain(self) -> SynthesisError:
+        failures = self.failures()
         with clock.overtime(), clock.limit(_LONGEST_DIAGNOSIS):
             bound = _SLIGHT_ATTACK * self.full_bound if self.bound is None else self.bound
             cause = diagnosis.range_in_the_way(self.plant, bound)
@@ -145,7 +149,7 @@ class Portfolio:
                         record = log_volume(found) - _log_ratio(strategy)
         return best
 
-    def _largest_bound(self) -> Certificate | None:
+    def largest_bound(self) -> Certificate | None:
         """The largest bound whose set keeps the floor; by default, half of what is kept with no attack."""
         # A set for the full range that keeps half of everything settles it, whatever is kept with no attack.
         enough = self.plant.domain.log_volume - _HALF if self.floor is None else self.floor

@@ -9,8 +9,9 @@ from pathlib import Path
 
 from .._version import __version__
 from ..certificate import Certificate, certify
-from ..checker import Verdict
+from ..checker import Verdict, check
 from ..errors import CertificateError, InputError, UnprovedError
+from ..families.observers import for_plant
 from ..families.stored import read_submission
 from ..files import PathLike, cache_dir, digest, read_json, write_json
 from ..model.plant import Plant
@@ -47,6 +48,11 @@ def read_claim(path: PathLike) -> tuple[Submission, bool]:
 def _check_covers(own: Plant, plant: Plant) -> None:
     if plant.states != own.states or len(plant.vulnerable) != len(own.vulnerable) or plant.m != own.m:
         raise UnprovedError(f"the certificate is for {own}, whose states or inputs differ from {plant}")
+    if plant.outputs and not own.outputs:
+        raise UnprovedError(
+            f"the certificate assumes that every state is measured, and the plant has only {', '.join(plant.outputs)}; "
+            "synthesise one for this plant"
+        )
     for name, proved, asked in zip(plant.states, own.measurement_error, plant.measurement_error):
         if asked > proved:
             raise UnprovedError(
@@ -64,8 +70,15 @@ def reprove(source: Certificate | Submission, plant: Plant | None = None, *, con
     """Prove a claim from scratch, whatever the record says, for its own plant or another with the same states."""
     own = source.claim
     _check_covers(own.plant, plant or own.plant)
-    claim = replace(own, plant=plant or own.plant, continuous=own.continuous if continuous is None else continuous)
+    try:
+        claim = replace(
+            for_plant(own, plant or own.plant), continuous=own.continuous if continuous is None else continuous
+        )
+    except Unproved as failure:
+        return Verdict("undecided", str(failure))
     with record.ignored():
+        if claim.observer is not None:
+            return check(claim, source.evidence, _PATIENT_BUDGET)
         return STRATEGIES[own.shape.family(own.region)].reprove(claim, source.evidence, _PATIENT_BUDGET)
 
 

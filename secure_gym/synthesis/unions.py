@@ -1,6 +1,7 @@
 """Joining certificates."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 from ..certificate import Certificate, certify
 from ..errors import InputError
@@ -20,7 +21,8 @@ def union(certificates: Iterable[Certificate | PathLike]) -> Certificate:
             continuous time is proved again for held inputs.
 
     Returns:
-        A certificate for the union, at the least of the bounds on each vulnerable input.
+        A certificate for the union, at the least of the bounds on each vulnerable input. With outputs, it has the
+        best of the members' observers, for which the others are proved again.
 
     Raises:
         InputError: There is no certificate, they are for different plants, one was made with `backup`, or a barrier
@@ -41,4 +43,9 @@ def union(certificates: Iterable[Certificate | PathLike]) -> Certificate:
                 f"certificates: number {number} is for another plant than the first; "
                 "load_certificate(path, plant) proves one again for a given plant"
             )
-    return certify(Submission(*joined([(member.claim, member.evidence) for member in members])))
+    if not (plant := members[0].plant).outputs:
+        return certify(Submission(*joined([(member.claim, member.evidence) for member in members])))
+    best = min(members, key=lambda member: (member.estimation_error / plant.scale).sum()).claim
+    parts = [(replace(member.claim.presented, plant=best.presented.plant), member.evidence) for member in members]
+    claim, evidence = joined(parts)
+    return certify(Submission(replace(claim, plant=best.plant, observer=best.observer), evidence))

@@ -30,7 +30,7 @@ class AttackerView(AttackStage, gym.utils.RecordConstructorArgs):
     ## Action Space
 
     One float32 in [-1, 1] per vulnerable input, spanning the attack's range and kept for `hold` steps. With
-    `disturbs`, n more entries set the disturbance. With `spoofs`, n last entries set the error of the next reading.
+    `disturbs`, n more entries set the disturbance. With `spoofs`, the last entries set the next reading's error.
 
     ## Observation Space
 

@@ -48,6 +48,7 @@ class ActionEntries:
     """The flattened entries of an environment's action, as the `Actuators` of an attack."""
 
     n = 0  # no state is known
+    measured = ()
 
     def __init__(self, env: gym.Env[Any, Any], vulnerable: Sequence[int | str] | None) -> None:
         space: Any = env.action_space
@@ -179,8 +180,7 @@ class ForeignPath:
         self.key[0] = self._random.integers(KEY_LIMIT)
         self.clock = 0
         if self.route.shield is not None:
-            self.route.shield.reset()
-            info = {"state": self.route.shield.read()} | info
+            info = self.route.shield.reset(observation) | info
         return observation, info
 
     def _check_agent_action(self) -> None:
@@ -207,10 +207,10 @@ class ForeignPath:
             reading = shield.read()
             command = shield.command_of(sent)
             if route.on_model:
-                command = route.strike(command, reading, self)
+                command = route.strike(command, shield.best_known_state(reading), self)
             sent = shield.filter(reading, command, shield.command_of(wanted))
         applied = sent.astype(self._middle.dtype).reshape(self._middle.shape)
         observation, reward, terminated, truncated, info = self.env.step(applied)
         self.clock += 1
-        ours = {"input": applied.astype(float)} if shield is None else shield.report()
+        ours = {"input": applied.astype(float)} if shield is None else shield.report(observation)
         return observation, reward, terminated, truncated, ours | info

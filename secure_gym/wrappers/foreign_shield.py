@@ -3,7 +3,7 @@
 import warnings
 from collections import deque
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
@@ -68,7 +68,7 @@ class ForeignShield:
         shield: Shield | None,
         plant: Plant,
         env: gym.Env[Any, Any],
-        state: Callable[[gym.Env[Any, Any]], ArrayLike],
+        state: Callable[[gym.Env[Any, Any]], ArrayLike] | None,
         input_map: ArrayLike | str | None,
     ) -> None:
         self.shield = shield
@@ -106,13 +106,24 @@ class ForeignShield:
                 'narrow their limits, or if the units differ give a matrix or "scaled"'
             )
 
-    def reset(self) -> None:
-        self._filter.reset()
+    def reset(self, observation: Any) -> dict[str, Any]:
+        """Begin an episode, and return the entries of its `info`."""
+        state = self.read()
+        self._filter.reset(**({"estimate": state} if self.plant.outputs else {}))
         self._past_inputs.clear()
+        return {"state": state}
 
     def read(self) -> Array:
         """The environment's state, as the plant's."""
+        assert self._state is not None
         return self.plant.wrap(vector(self._state(self._env), self.plant.n, "state"))
+
+    def best_known_state(self, reading: Array) -> Array:
+        """At which an attacker aims."""
+        return reading
+
+    def _shown(self, reading: Array) -> Array:
+        return self.plant.measure(reading) if self.plant.outputs else reading
 
     def command_of(self, action: Array) -> Array:
         """The plant's inputs that make this action."""
@@ -125,12 +136,12 @@ class ForeignShield:
 
     def filter(self, reading: Array, command: Array, intended: Array) -> Array:
         """The action to apply."""
-        inputs, self._status = self._filter.filter(reading, command, intended)
+        inputs, self._status = self._filter.filter(self._shown(reading), command, intended)
         self._before = reading
         self._past_inputs.append(inputs)
         return np.clip(self._matrix @ inputs + self._offset, self._low, self._high)
 
-    def report(self) -> dict[str, Any]:
+    def report(self, observation: Any) -> dict[str, Any]:
         """The entries of `info` for the step that has just been taken."""
         after = self.read()
         level = float(self.plant.safe_set.level(after))
@@ -171,3 +182,54 @@ class ForeignShield:
                 stacklevel=2,
             )
         return float(errors[worst])
+
+
+class ForeignOutputs(ForeignShield):
+    """The state is not known: the shield reads the plant's outputs from the observation."""
+
+    def __init__(
+        self,
+        shield: Shield | None,
+        plant: Plant,
+        env: gym.Env[Any, Any],
+        outputs: Callable[[Any], ArrayLike],
+        estimate: Callable[[Any], ArrayLike] | ArrayLike,
+        input_map: ArrayLike | str | None,
+    ) -> None:
+        super().__init__(shield, plant, env, None, input_map)
+        self._outputs = outputs
+        self._first = estimate if callable(estimate) else vector(estimate, plant.n, "estimate")
+        self._reading = plant.measure(plant.equilibrium)
+
+    def _take(self, observation: Any) -> dict[str, Any]:
+        """An output that is not finite is left for the shield to report."""
+        reading = np.atleast_1d(floats(self._outputs(observation), "outputs")).copy()
+        if reading.shape != self._reading.shape:
+            raise InputError(f"outputs: expected a number for each of {self.plant.outputs}, got shape {reading.shape}")
+        self._reading = reading
+        return {"reading": reading.copy()}
+
+    def reset(self, observation: Any) -> dict[str, Any]:
+        first = self._first(observation) if callable(self._first) else self._first
+        self._filter.reset(estimate=vector(first, self.plant.n, "estimate"))
+        return self._take(observation)
+
+    def read(self) -> Array:
+        return self._reading
+
+    def best_known_state(self, reading: Array) -> Array:
+        return np.ravel(cast(Array, self._filter.estimate))
+
+    def _shown(self, reading: Array) -> Array:
+        return reading
+
+    def report(self, observation: Any) -> dict[str, Any]:
+        if self._status == Status.ALARM and not self._warned:
+            self._warned = True
+            warnings.warn(
+                f"the outputs {self._before} contradict the model {self.plant.name} and its declared bounds, so the "
+                "certificate's proof does not cover this episode",
+                stacklevel=2,
+            )
+        info = self._take(observation) | {"input": self._past_inputs[-1].copy()}
+        return info if self.shield is None else info | {"shield_status": self._status}

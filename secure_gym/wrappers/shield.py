@@ -17,7 +17,7 @@ from ..shields import Shield, make_shield
 from ..shields.custom import own_copy
 from ..synthesis.store import load_certificate
 from .foreign import ForeignPath
-from .foreign_shield import ForeignShield
+from .foreign_shield import ForeignOutputs, ForeignShield
 from .stage import Stage
 
 
@@ -37,6 +37,10 @@ class SafetyShield(Stage, gym.utils.RecordConstructorArgs):
             action = input_map @ inputs, and "scaled" lets each entry's range span one input's limits. By default
             they are the same numbers; or, if the action has one entry per secure input, each vulnerable input is
             added to the secure one that enters the model just as it does.
+        outputs: For such an environment and a plant with outputs, in place of `state`: a function from the
+            observation to the outputs. The observer's alarm then stands in for the check against the model.
+        estimate: With `outputs`: the first state of every episode, to within the plant's `start_error`; or a function
+            from the first observation to it.
 
     Raises:
         InputError: If the shield does not fit the environment, or that has a shield already.
@@ -50,8 +54,11 @@ class SafetyShield(Stage, gym.utils.RecordConstructorArgs):
         *,
         state: Callable[[gym.Env[Any, Any]], ArrayLike] | None = None,
         input_map: ArrayLike | str | None = None,
+        outputs: Callable[[Any], ArrayLike] | None = None,
+        estimate: Callable[[Any], ArrayLike] | ArrayLike | None = None,
     ) -> None:
-        foreign = {key: value for key, value in (("state", state), ("input_map", input_map)) if value is not None}
+        given = {"state": state, "input_map": input_map, "outputs": outputs, "estimate": estimate}
+        foreign = {key: value for key, value in given.items() if value is not None}
         gym.utils.RecordConstructorArgs.__init__(
             self, shield=shield, certificate=certificate, _disable_deepcopy=True, **foreign
         )
@@ -71,15 +78,22 @@ class SafetyShield(Stage, gym.utils.RecordConstructorArgs):
         if isinstance(proof, str | os.PathLike):
             proof = load_certificate(proof)
         source = shield if isinstance(shield, Certificate | Shield) else proof
-        if source is None or not callable(state):
+        if source is None or not (callable(state) or callable(outputs)):
             raise InputError(
                 f"SafetyShield wraps a secure-gym environment, or any other if it is given a model: for {base}, give "
-                "certificate=, and state= as a function from the environment to the plant's states"
+                "certificate=, and state= as a function from the environment to the plant's states, or for a plant "
+                "with outputs, outputs= as a function from the observation to those"
             )
         assert isinstance(self._path, ForeignPath)
         guard = make_shield(shield, source.plant, proof)
         self.shield = guard and own_copy(guard, 1)
         self.certificate = guard.certificate if guard else proof
         # The state is read beneath the stages, so that the order of the wrappers does not matter.
-        self._shield = ForeignShield(self.shield, source.plant, self._path.env, state, input_map)
+        terms = self.shield, source.plant, self._path.env
+        if outputs is None and estimate is None:
+            self._shield = ForeignShield(*terms, state, input_map)
+        elif state is not None or not callable(outputs) or estimate is None or not source.plant.outputs:
+            raise InputError("outputs, estimate: give both, in place of state, and only for a plant with outputs")
+        else:
+            self._shield = ForeignOutputs(*terms, outputs, estimate, input_map)
         self._full_route()

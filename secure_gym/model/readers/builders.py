@@ -1,5 +1,6 @@
 """Plant descriptions from matrices, python-control systems and SymPy expressions."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,13 +10,14 @@ from numpy.typing import ArrayLike
 from ..._support import Array, brief, floats, positive, suggest
 from ...algebra.parser import FUNCTIONS, MAX_NESTING, NAME
 from ...errors import PlantError
-from ..spec import MAX_INPUTS, MAX_STATES, Table
+from ..spec import MAX_INPUTS, MAX_OUTPUTS, MAX_STATES, Table
 
 # The defaults of `linear` are those of the paper's example.
 DEFAULT_DT = 0.01
 DEFAULT_INPUT_LIMIT = 20
 DEFAULT_RADIUS = 1
 DEFAULT_DISTURBANCE = 0.1  # per second
+C_IS_UNUSED = "every state is measured (C is not used; give output_error, and only y = Cx is measured)"
 
 # The arguments of `linear` that matrix files and environments accept.
 LINEAR_KEYS = (
@@ -31,6 +33,9 @@ LINEAR_KEYS = (
     "measurement_error",
     "delay",
     "discrete",
+    "C",
+    "output_error",
+    "start_error",
 )
 
 
@@ -84,11 +89,15 @@ def linear(
     state_limit: ArrayLike | None = None,
     min_volume: float | None = None,
     measurement_error: ArrayLike | Mapping[str, float] = 0,
+    C: ArrayLike | None = None,
+    output_error: ArrayLike | None = None,
+    start_error: ArrayLike | Mapping[str, float] | None = None,
     delay: int = 0,
     discrete: bool = False,
     name: str = "linear",
     states: Sequence[str] | None = None,
     inputs: Sequence[str] | None = None,
+    outputs: Sequence[str] | None = None,
 ) -> Table:
     """The description of x' = Ax + Bu + d. See `Plant.linear` for the arguments."""
     A, B = _system(A, B)
@@ -122,6 +131,14 @@ def linear(
             )
         disturbance = noise.tolist()
 
+    sensor: Table = {} if start_error is None else {"start_error": start_error}
+    if output_error is not None:
+        sensor["outputs"] = _outputs(C, output_error, x, outputs)
+    elif outputs is not None:
+        raise PlantError("outputs: these names are for the rows of C, which counts only with output_error")
+    elif C is not None and not _shows_every_state(C, n):
+        assumed["outputs"] = C_IS_UNUSED
+
     # A linear model is about its origin, unless the limits leave that out.
     state_ranges = [[-1.0, 1.0]] * n if state_limit is None else ranges(state_limit, n, "state_limit")
     return {
@@ -141,7 +158,37 @@ def linear(
         "dynamics": {state: affine(row, x + u) for state, row in zip(x, np.c_[A, B])},
         "equilibrium": dict.fromkeys(x, 0) if all(low < 0 < high for low, high in state_ranges) else {},
         "assumed": assumed,
-    }
+    } | sensor
+
+
+def _shows_every_state(C: ArrayLike, n: int) -> bool:
+    with contextlib.suppress(PlantError):  # a C that is not used need not make sense
+        return bool(np.linalg.matrix_rank(np.atleast_2d(finite(C, "C"))) == n)
+    return False
+
+
+def _outputs(C: ArrayLike | None, error: ArrayLike, states: Sequence[str], names: Sequence[str] | None) -> Table:
+    """The table [outputs] for y = Cx."""
+    if C is None:
+        raise PlantError("C: missing; output_error is the error of the outputs y = Cx")
+    C = np.atleast_2d(finite(C, "C"))
+    if C.ndim != 2 or C.shape[1] != len(states) or not 0 < len(C) <= MAX_OUTPUTS:
+        raise PlantError(f"C: expected {len(states)} columns, like A, and 1 to {MAX_OUTPUTS} rows; got shape {C.shape}")
+    errors = finite(error, "output_error")
+    if errors.shape not in ((), (len(C),)) or (errors < 0).any():
+        raise PlantError(f"output_error: expected one number >= 0, or one for each row of C ({len(C)})")
+    names = [f"y{j + 1}" for j in range(len(C))] if names is None else list(names)
+    if len(set(names)) != len(C) or len(names) != len(C):
+        raise PlantError(f"outputs: expected {len(C)} different names, one for each row of C")
+    for j in np.flatnonzero(~C.any(axis=1)):
+        raise PlantError(f"C: the row of {names[j]} is zero, so it measures nothing")
+    errors = errors + np.zeros(len(C))
+    return {name: {"value": affine(row, states), "error": float(size)} for name, row, size in zip(names, C, errors)}
+
+
+def refuse_feedthrough(D: ArrayLike, key: str) -> None:
+    if finite(D, key).any():
+        raise PlantError(f"{key}: is not zero, and an output may depend only on the states")
 
 
 def _system(A: ArrayLike, B: ArrayLike) -> tuple[Array, Array]:
@@ -188,7 +235,12 @@ def statespace(system: object, vulnerable: ArrayLike, **options: Any) -> Table:
         options["dt"] = period
     if period is not None and options.setdefault("discrete", bool(period)) != bool(period):
         raise PlantError(f"discrete: the system says that it is in {'discrete' if period else 'continuous'} time")
-    for key, attribute in (("states", "state_labels"), ("inputs", "input_labels")):
+    labelled = {"states": "state_labels", "inputs": "input_labels"}
+    if options.get("output_error") is not None and "C" not in options:
+        refuse_feedthrough(getattr(system, "D", 0), "D")
+        labelled["outputs"] = "output_labels"
+    options.setdefault("C", getattr(system, "C", None))
+    for key, attribute in labelled.items():
         labels = getattr(system, attribute, None)
         if labels and all(NAME.fullmatch(label) for label in labels):
             options.setdefault(key, labels)

@@ -35,7 +35,7 @@ def load_plant(source: PathLike | Plant, **changes: Any) -> Plant:
 
     Args:
         source: A built-in name, a plant, a TOML file, or a file of matrices: `.npz`, or `.mat` from MATLAB or Octave.
-        **changes: For a file of matrices, arguments of `Plant.linear`, where `A` and `B` may also be the names of
+        **changes: For a file of matrices, arguments of `Plant.linear`, where `A`, `B` and `C` may also be the names of
             variables in the file. Otherwise arguments of `Plant.replace`.
 
     Returns:

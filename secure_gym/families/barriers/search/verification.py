@@ -11,6 +11,7 @@ from ....errors import InputError
 from ....model.plant import Plant
 from ....model.readers.loading import load_plant
 from ....proofs.claim import BUDGET, Claim, Unproved
+from ...observers import design_observer, with_observer
 from ..check.boxes import BarrierEvidence
 from ..check.ellipsoid import EllipsoidEvidence
 from ..check.shape import Candidate, smooth_region
@@ -53,7 +54,14 @@ def verify(
     """
     plant = load_plant(plant)
     candidate = read_barrier(plant, barrier)
-    return decide(plant, candidate, plant.bound(attack_bound), continuous, prover, whole(budget, "budget"))
+    terms = candidate, plant.bound(attack_bound), continuous, prover, whole(budget, "budget")
+    if not plant.outputs:
+        return decide(plant, *terms)
+    try:
+        observer = design_observer(plant, plant.bound(attack_bound))
+    except Unproved as failure:
+        return Verdict("undecided", str(failure))
+    return with_observer(decide(observer.presented(plant), *terms), plant, observer)
 
 
 def decide(

@@ -45,9 +45,9 @@ class Prover:
         self._spare: list[Workspace] = []  # each thread takes one for itself, and puts it back
         self.turn = self.problem.model.states[TURN]
         self.error = self.problem.model.states[ERROR].copy()
-        first_error = plant.measurement_error + 2 * lift_rounding(plant)  # the state is lifted, and so is its reading
+        first_error = plant.first_error + 2 * lift_rounding(plant)  # the state is lifted, and so is its reading
         size = own.scaled(np.abs(plant.box).max(axis=0) + plant.measurement_error) + self.turn
-        self.lattice = Lattice(own.scaled(first_error) * (own.scaled(plant.measurement_error) > 0), self.turn, size)
+        self.lattice = Lattice(own.scaled(first_error) * (own.scaled(plant.first_error) > 0), self.turn, size)
         self.start_radius = (self.lattice.radius + self.error) * (1 + ROUNDING * (self.lattice.radius > 0))
 
     def radius_under(self, attack: Array) -> Array:

@@ -12,9 +12,9 @@ from ...spec import MAX_STATES, Table
 from .. import builders
 from .variables import NOT_NUMERIC, Unread, Variables
 
-_OPTIONS = tuple(key for key in builders.LINEAR_KEYS if key not in ("A", "B"))
+_OPTIONS = tuple(key for key in builders.LINEAR_KEYS if key not in ("A", "B", "C"))
 _LABELS = ("name", "states", "inputs")
-_OUTPUT_MATRICES = ("c", "d")  # the whole state is measured, so they are of no use
+_OUTPUT_MATRICES = ("c", "d")  # they are used only with output_error
 _SAMPLE_TIMES = ("ts", "tsam")  # in MATLAB and in Octave
 _MISSPELT = 0.85  # the likeness from which a name counts as a misspelt option
 _LISTED = 12
@@ -25,7 +25,7 @@ def describe_linear(variables: Variables, changes: Mapping[str, Any], name: str,
 
     Args:
         variables: What the file holds.
-        changes: Arguments of `Plant.linear`, which override the file's. `A` and `B` may be names of variables.
+        changes: Arguments of `Plant.linear`, which override the file's. `A`, `B` and `C` may be names of variables.
         name: The plant's name, unless another is given.
         matlab: Whether the file comes from a language that counts from 1.
 
@@ -33,7 +33,7 @@ def describe_linear(variables: Variables, changes: Mapping[str, Any], name: str,
         PlantError: A or B cannot be told for sure, or a value is malformed.
     """
     for key in changes:
-        if key not in (known := (*builders.LINEAR_KEYS, *_LABELS)):
+        if key not in (known := (*builders.LINEAR_KEYS, *_LABELS, "outputs")):
             raise PlantError(f"{key}: unknown key for a file of matrices; {suggest(key, known)}")
     file = _File(variables)
     options = file.matrices(changes)
@@ -41,6 +41,7 @@ def describe_linear(variables: Variables, changes: Mapping[str, Any], name: str,
     options |= {"name": name} | file.options(changes, len(options["A"]), B.shape[-1] if B.ndim == 2 else 1, matlab)
     file.sampling(options, changes)
     options |= {key: value for key, value in changes.items() if key not in ("A", "B")}
+    options["C"] = file.output_matrix(changes.get("C"), counts=options.get("output_error") is not None)
     if "vulnerable" not in options:
         raise PlantError(
             "vulnerable: missing; say which inputs are attacked, as in vulnerable=['u1'] or --vulnerable u1 "
@@ -146,6 +147,21 @@ class _File:
         self.refuse_descriptor(A)
         return {"A": A, "B": B.T if B.shape == (1, len(A)) and len(A) > 1 else B}  # a vector is saved as a row
 
+    def output_matrix(self, given: Any, counts: bool) -> Any:
+        """C, as it is given or as it lies beside A. Unless it `counts`, it serves only to say that it is not used."""
+        beside = self.partner(self.source or "A", "C")
+        if given is None and not counts:
+            return next((self.variables[name] for name in beside if isinstance(self.variables[name], np.ndarray)), None)
+        source = self.choose("C", beside) if given is None else given
+        if not isinstance(source, str):
+            return source
+        if counts and source in beside:
+            for name in self.partner(self.source or "A", "D"):
+                builders.refuse_feedthrough(self.take(name, "D"), name)
+        if given is None and source != "C":
+            self.assumed["outputs.C"] = f"C is the file's {source} (not given)"
+        return self.take(source, "C")
+
     def refuse_descriptor(self, A: np.ndarray) -> None:
         for name in self.named(_scope(self.source) + "E") if _scope(self.source) else ():
             E = self.variables[name]
@@ -212,7 +228,7 @@ class _File:
     def report_unused(self, options: Mapping[str, Any]) -> None:
         unused = [name for name in self.variables if name not in self.used]
         unused = [name for name in unused if _last(name).lower() not in _OUTPUT_MATRICES]
-        absent = [key for key in _OPTIONS if key not in options]
+        absent = [key for key in _OPTIONS if key not in options and key != "start_error"]  # too like state_error
         for name in unused:
             value = self.variables[name]
             small = not isinstance(value, Unread) and getattr(value, "size", 1) <= 2 * MAX_STATES
