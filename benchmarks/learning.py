@@ -1,8 +1,9 @@
-"""The environment's share of PPO's time, and a controller trained with and without the shield."""
+"""The environment's share of PPO's time, and controllers trained with and without the shield."""
 
 import numpy as np
 from stable_baselines3 import PPO
 
+from examples import train_robot
 from secure_gym import Attack, load_plant, plots
 from secure_gym.attackers import Scenario, make_sb3_env, rollout, train_attacker
 from secure_gym.attackers.training import one_thread
@@ -13,6 +14,7 @@ from secure_gym.shields import certificate_for
 from .measure import OUT, timed
 
 ROUNDS, ROUND = 20, 16_384
+ROBOTS = ("SecureUnicycle-v1", "SecureCrowd-v0")
 CERTIFICATE = certificate_for(load_plant("lti"))
 ATTACK = Attack("greedy", bound=CERTIFICATE.attack_bound)
 
@@ -60,6 +62,9 @@ def main() -> None:
     violations.set(xlabel="training steps [thousands]", ylabel="violations during training")
     returns.legend(frameon=False)
     print("wrote", plots.save(figure, OUT / "defender.png"))
+
+    for env_id in ROBOTS:
+        train_robot.main(env_id)
 
 
 if __name__ == "__main__":

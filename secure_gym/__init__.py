@@ -13,7 +13,7 @@ from .errors import CertificateError, InputError, IntegrationWarning, PlantError
 from .families.barriers.search.verification import Verdict, verify
 from .model.plant import Plant
 from .model.readers.loading import load_plant
-from .plants import BUILT_IN, LONG_EPISODES, TASKS, WITH_V1
+from .plants import BUILT_IN, LONG_EPISODES, TASKS, V1_TASKS, WITH_V1
 from .policies import load_policy
 from .simulation import Attack, SensorAttack
 from .synthesis import frontier, synthesize
@@ -66,6 +66,7 @@ def _register() -> None:
     versions: list[tuple[str, dict[str, Any]]]
     versions = [(f"{stem}{{}}-v0", {"plant": plant, **TASKS.get(plant, {})}) for plant, stem in BUILT_IN.items()]
     versions += [(f"{BUILT_IN[plant]}{{}}-v1", {"plant": plant, "shipped": "v1"}) for plant in WITH_V1]
+    versions += [(f"{BUILT_IN[plant]}{{}}-v1", {"plant": plant, **task}) for plant, task in V1_TASKS.items()]
     versions.append(("SecurePlant{}-v0", {"plant": "lti"}))
     for pattern, options in versions:
         steps = LONG_EPISODES.get(options["plant"], _EPISODE_STEPS)

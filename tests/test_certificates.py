@@ -12,7 +12,7 @@ from examples_cells import run, starts
 
 import secure_gym
 from secure_gym import CertificateError, Plant, files, load_certificate, load_plant, verify
-from secure_gym.plants import FOLDER, WITH_V1
+from secure_gym.plants import FOLDER, V1_TASKS, WITH_V1
 from secure_gym.shields import CertifiedShield, Shield, certificate_for
 from secure_gym.synthesis import store
 
@@ -62,7 +62,7 @@ def test_each_id_has_its_certificate_and_the_largest_is_no_worse(name):
     assert first.digest == load_certificate(FOLDER / f"{name}.json").digest
     assert (largest.attack_bound >= first.attack_bound).all()
     assert largest.volume_fraction >= first.volume_fraction
-    assert (f"{stem}-v1" in gym.registry) == (name in WITH_V1)
+    assert (f"{stem}-v1" in gym.registry) == (name in (*WITH_V1, *V1_TASKS))
     if name in WITH_V1:
         assert gym.make(f"{stem}-v1", shield="certified").unwrapped.certificate.digest == largest.digest != first.digest
 

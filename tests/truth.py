@@ -115,8 +115,12 @@ def racecar(x, u):
     return np.c_[speed * np.cos(heading), speed * np.sin(heading), u[:, 0] + u[:, 2], u[:, 1], turn]
 
 
+def crowd(x, u):
+    return np.c_[x[:, 2:4], u[:, 0] + u[:, 2], u[:, 1], np.zeros((len(x), 6))]
+
+
 WITH_ELLIPSOIDS = (lti, quadtank, admire, loadfrequency, spacecraft, quadrotor, platoon)  # behind their -v0 ids
-DYNAMICS = {f.__name__: f for f in (*WITH_ELLIPSOIDS, unicycle, cruise, cartpole, quadrotor3d, drone, racecar)}
+DYNAMICS = {f.__name__: f for f in (*WITH_ELLIPSOIDS, unicycle, cruise, cartpole, quadrotor3d, drone, racecar, crowd)}
 
 
 def on_ellipsoid(P, count, seed=0):

@@ -15,16 +15,17 @@ from ..envs.roles import Defender
 from ..errors import SoundnessError
 from ..model.observations import output_width
 from ..model.plant import Plant
-from ..plants import TASKS
+from ..plants import TASKS, V1_TASKS
 from ..policies.policy import Policy
 from ..shields import CertifiedShield, Shield, SwitchingShield, make_shield
 from ..shields.base import FAILED, OUTSIDE
 from ..shields.custom import imported
 from ..simulation import Attack, Simulator
 from ..simulation.attacks import AttackLike, make_attack
-from ..simulation.goals import GoalLike
+from ..simulation.goals import GoalLike, make_goal
 from ..simulation.integrator import VIOLATION
 from ..simulation.sensors import SensorAttack, SensorAttackLike
+from ..simulation.views import make_task
 from .players import instance_for, resolve_controller, resolve_sensor_attack
 from .traces import Trace
 
@@ -52,7 +53,7 @@ class Scenario:
         certificate: Episodes start in its set, whatever the shield. A named shield takes the plant's own by default.
         controller: A built-in name; a function from rows of states to rows of commands, in physical units; a policy or
             its .zip file; a class that makes one of these from the plant; or "module:name".
-        disturbance: "none", "random" or "worst".
+        disturbance: "none", "random", "worst", or for obstacles that move, "walk" or "chase".
         start: "mixed", "edge" or "interior".
         steps: The length of an episode.
         sensor_attack: A `SensorAttack` or its kind. By default the declared error is drawn at random. An attacker that
@@ -108,10 +109,29 @@ class Scenario:
         task = TASKS.get(self.plant.name, {})
         if self.goal is not None or "goal" not in task:
             return self.goal
-        plain = (self.plant.n + len(self.plant.periodic),), (output_width(self.plant),)
+        plain = {(self.plant.n + len(self.plant.periodic),), (output_width(self.plant),)}
+        return task["goal"] if self._trained_shapes(attack) - plain else None
+
+    def view_for(self, attack: Attack | None) -> str:
+        """The view of the episodes: "world", unless a policy was trained with that of a built-in plant's id.
+
+        Args:
+            attack: The attack on the actuators, whose policy may need one.
+        """
+        shapes = self._trained_shapes(attack)
+        for tasks in (TASKS, V1_TASKS):
+            options = tasks.get(self.plant.name, {})
+            if shapes and "view" in options:
+                task = make_task(make_goal(options["goal"]), self.plant, options["view"])
+                if task and (task.width,) in shapes:
+                    return options["view"]
+        return "world"
+
+    def _trained_shapes(self, attack: Attack | None) -> set[tuple[int, ...] | None]:
+        """Of the observations that the players were trained on."""
         players = self._controller, attack and attack.policy, self._sensor_attack.policy
         trained = [player.training for player in players if isinstance(player, Policy) and player.training]
-        return task["goal"] if any(each.observation_space.shape not in plain for each in trained) else None
+        return {each.observation_space.shape for each in trained}
 
     def simulator(self, count: int, attack: Attack | None) -> Simulator:
         """A simulator of this scenario, on one thread.
@@ -132,6 +152,7 @@ class Scenario:
             sensor_attack=self.make_sensor_attack(spoofed=attack is not None and attack.spoofs),
             goal=self.goal_for(attack),
             observe=self.observe,
+            view=self.view_for(attack),
         )
 
     @cached_property

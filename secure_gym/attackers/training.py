@@ -145,6 +145,7 @@ def _attackers_env(scenario: Scenario, settings: Settings) -> SB3VecEnv:
         start=scenario.start,
         sensor_attack=scenario.make_sensor_attack(spoofed=settings.spoofs),
         goal=scenario.goal_for(None),
+        view=scenario.view_for(None),
         hold=settings.hold,
         disturbs=settings.disturbs,
         spoofs=settings.spoofs,

@@ -36,6 +36,8 @@ class PlantEnv(HasPortableSpec, gym.Env[Array, Array]):
     A plant with outputs shows those, scaled likewise; or with `observe="estimate"`, its observer's estimate in the
     reading's place. A goal's offset is always from the estimate.
 
+    With `view="vehicle"`: the goal's direction and distance, the vehicle's other states, and a range finder.
+
     ## Rewards
 
     1/(1 + 10c), with c = |(state - equilibrium)/scale|² + 0.1|(input - trim)/reach|². With a goal, 10 times the
@@ -62,8 +64,8 @@ class PlantEnv(HasPortableSpec, gym.Env[Array, Array]):
         render_plane: The names of the two states whose plane is drawn.
         **options: `plant`, `attack`, `attack_start`, `attack_bound`, `sensor_attack`, `sensor_bound`,
             `sensor_delay`, `shield`, `certificate`, `shipped`, `goal`, `goal_tolerance`, `lap_centre`,
-            `disturbance_mode`, `start`, `observe`, and those of `Plant.linear`. The manual's page on environments
-            describes them.
+            `disturbance_mode`, `start`, `observe`, `view`, and those of `Plant.linear`. The manual's page on
+            environments describes them.
 
     Raises:
         InputError: If an argument is unknown or malformed.

@@ -10,8 +10,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .._support import Array, brief, choice
+from ..algebra.tape import Tape
 from ..certificate import Certificate
 from ..errors import InputError
+from ..model.obstacles import limits_on
 from ..model.plant import Plant
 from ..simulation import Simulator
 from ..simulation.goals import GoalTask
@@ -27,6 +29,7 @@ SAFE = "#4d4d4d"
 CERTIFIED = "#0072b2"
 ATTACKED = "#d55e00"
 GOAL = "#009e73"
+CONDITIONAL = "#e69f00"
 
 _BORDER = 0.05  # around the plant's box, as a share of its width
 _LEVEL_LIMIT = 9.0  # levels are cut here, so that an infinite one can be contoured
@@ -125,6 +128,7 @@ class Renderer:
     """Records one episode and draws it. A plant with one state has no `plane`, and is drawn against time."""
 
     _tube: tuple[Array, Array] | None = None
+    _conditional: Tape | None = None
 
     def __init__(self, plant: Plant, window: bool = False, plane: tuple[int, int] | None = None) -> None:
         self.plant = plant
@@ -135,6 +139,9 @@ class Renderer:
         self._task: GoalTask | None = None
         self._goal = np.zeros(0)
         self._panels: Panels | None = None
+        # Limits with an alternative off the plane, as round a person. A slice would hide them while that one holds.
+        if limits := [limit for limit in limits_on(plant, plane or ()) if limit not in plant.safe_set.surfaces]:
+            self._conditional = Tape(limits, plant.n)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_panels": None}
@@ -221,6 +228,9 @@ class Renderer:
             panels.sets = draw_slice(axes, plant, self.plane, grid, -unsafe, SAFE, 0.35)
             if barrier is not None:
                 panels.sets += draw_slice(axes, plant, self.plane, grid, barrier, CERTIFIED, 0.2)
+            if self._conditional is not None:
+                depth = -self._conditional(plant.wrap(grid)).max(axis=-1)
+                panels.sets += draw_slice(axes, plant, self.plane, grid, depth, CONDITIONAL, 0.6)
             corners = grid[[0, -1], [0, -1]]
             axes.set(xlim=corners[:, self.plane[0]], ylim=corners[:, self.plane[1]])
 
@@ -280,10 +290,12 @@ class Renderer:
             artist.remove()
         panels.marks = self._draw_goal(panels.phase) + self._draw_heading(panels.phase, states[-1])
         title = "unsafe (grey)" + ", certified (blue)" * (self._certificate is not None)
+        title += ", conditional (orange)" * (self._conditional is not None)
         if self._tube is not None and self.plane:
             panels.marks.append(draw_tube(panels.phase, plant, self.plane, self._tube, 0.4))
             title += ", tube (blue)"
-        panels.phase.set_title(title + "; slice through the state" * (plant.n > 2), fontsize=9)
+        gap = " " if self._conditional is None else "\n"
+        panels.phase.set_title(title + f";{gap}slice through the state" * (plant.n > 2), fontsize=9)
         points = np.c_[states[:, 0], times] if self.plane is None else states[:, list(self.plane)]
         panels.path.set_data(*self._broken_at_wraps(points, states, self.plane or [0]).T)
         if self.plane is None:

@@ -84,6 +84,7 @@ def build(
     threads: int | None = None,
     lap_centre: Mapping[str, float] | None = None,
     observe: str | None = None,
+    view: str = "world",
     **changes: Any,
 ) -> Setup:
     """The simulator of `count` episodes. `PlantEnv` describes the arguments."""
@@ -109,6 +110,7 @@ def build(
         goal=make_goal(goal, goal_tolerance),
         lap_centre=lap_centre,
         observe=observe,
+        view=view,
     )
     return Setup(simulator, shipped)
 

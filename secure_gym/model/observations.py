@@ -43,7 +43,7 @@ def show(plant: Plant, reading: Row, observation: Row) -> Number:
             value = (reading[j] - origin) * gain
             entries.append(limited(value))
         squares += value * value
-    observation.fill(entries)
+    observation.fill(entries[: len(observation)])  # a vehicle's view, which is written over these, may be narrower
     return squares
 
 

@@ -20,6 +20,7 @@ BUILT_IN = {
     "quadrotor3d": "SecureQuadrotor3D",
     "drone": "SecureDrone",
     "racecar": "SecureRacecar",
+    "crowd": "SecureCrowd",
 }
 
 # Those that also have -v1 ids, which differ from -v0 in their certificate alone.
@@ -30,7 +31,11 @@ TASKS: dict[str, dict[str, Any]] = {
     "unicycle": {"goal": ["x", "y"]},
     "drone": {"goal": ["x", "y"]},
     "racecar": {"lap_centre": {"x": 0, "y": 0}},
+    "crowd": {"goal": ["x", "y"], "view": "vehicle", "disturbance_mode": "walk"},
 }
+
+# The task of a -v1 id that differs from -v0 in that alone.
+V1_TASKS: dict[str, dict[str, Any]] = {"unicycle": {"goal": ["x", "y"], "view": "vehicle"}}
 
 # The steps in an episode, where a task needs more than the usual number.
 LONG_EPISODES = {"drone": 1000, "racecar": 1000}

@@ -13,6 +13,7 @@ from .._compile.simd import Number, Routine, Row, select
 from .._support import Array, brief, choice, floats, positive
 from ..errors import InputError
 from ..model.observations import limited, wrapped
+from ..model.obstacles import passive_states
 from ..model.plant import Plant
 from .starts import MAX_DRAWS
 
@@ -76,7 +77,7 @@ def make_goal(spec: GoalLike | None, tolerance: float | None = None) -> Goal | N
 
 
 class GoalTask:
-    """A goal worked out for one plant. `indices` are those of its states."""
+    """A goal worked out for one plant. `indices` are those of its states, and `width` is the observation's."""
 
     def __init__(self, goal: Goal, plant: Plant) -> None:
         self.goal = goal
@@ -84,6 +85,7 @@ class GoalTask:
         self.indices = np.array(
             [plant.states.index(choice(name, plant.states, "state in goal")) for name in goal.states]
         )
+        self.width = plant.n + len(plant.periodic) + ENTRIES_PER_STATE * len(self.indices)
         self._show = Routine(_show, plant, self.indices.tolist())
         self._measure = Routine(_measure, plant, self.indices.tolist())
 
@@ -106,14 +108,19 @@ class GoalTask:
         keys = keys ^ _GOAL_STREAM
         goals = np.empty((len(keys), len(self.indices)))
         waiting = np.arange(len(keys))
+        layout = [j for j in passive_states(self.plant) if not self.plant.disturbance_box[j] and j not in self.indices]
         for _ in range(MAX_DRAWS):
             states = self.plant.wrap(draw_states(keys, waiting))
             goals[waiting] = states[:, self.indices]
             offsets = (self.plant.wrap(states - starts[waiting]) / self.plant.scale)[:, self.indices]
-            waiting = waiting[np.linalg.norm(offsets, axis=1) < _LEAST_DISTANCE * self.goal.tolerance]
+            refused = np.linalg.norm(offsets, axis=1) < _LEAST_DISTANCE * self.goal.tolerance
+            if layout:  # the state was drawn among other obstacles than this episode's
+                states[:, layout] = starts[np.ix_(waiting, layout)]
+                refused |= self.plant.safe_set.level(states) > 0
+            waiting = waiting[refused]
             if not len(waiting):
                 return goals
-        raise InputError(f"goal: {MAX_DRAWS} draws found none that is twice goal_tolerance away from the start")
+        raise InputError(f"goal: {MAX_DRAWS} draws found none that is safe and twice goal_tolerance away from the start")
 
     def show(self, lanes: Lanes, readings: Array) -> None:
         """End each observation with the goal's scaled offset from these readings, and its direction."""

@@ -12,6 +12,7 @@ from .._support import Array
 START_SLOT = 0
 ATTACK_SLOT = 256
 NOISE_SLOT = 512
+WAYPOINT_SLOT = NOISE_SLOT + 128  # a plant has no more states than that
 SENSOR_SLOT = 768
 _SLOTS_PER_STEP = 1024
 _NEXT_KEY = 2**60  # a position that no step reaches

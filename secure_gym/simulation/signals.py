@@ -12,6 +12,7 @@ from ..algebra.tape import Tape
 from ..algebra.unrolled import evaluate
 from ..model.plant import Plant
 from .randomness import ATTACK_SLOT, NOISE_SLOT, START_SLOT, uniform
+from .walkers import WALKS, chase, stroll
 
 ATTACKS = (
     "none",
@@ -28,7 +29,7 @@ ATTACKS = (
     "freeze",
 )
 NONE, HIGH, LOW, SQUARE, SINE, RANDOM, GREEDY, REPLAY, BIAS, STEALTHY, DELAY, FREEZE, AGENT = range(len(ATTACKS) + 1)
-DISTURBANCES = ("none", "random", "worst")
+DISTURBANCES = ("none", "random", "worst", *WALKS)
 
 _STEP_ROUNDING = 1e-9  # so that a time which is a whole number of steps counts as one after division by dt
 _INSIDE_BALL = 1 - 1e-15  # so that rounding leaves a disturbance within its bound
@@ -193,8 +194,11 @@ def issue(
     command.fill(_attacked(settings, now, commands, slopes[n:], agent, history))
 
     pushes = np.clip(0.0, *plant.uncertain.disturbance_range).tolist() if plant.uncertain.middle.any() else [0.0] * n
-    if disturbance == "random":
-        pushes = _disturbance(plant, [2 * uniform(now.key, now.clock, NOISE_SLOT + j) - 1 for j in range(n)])
+    if disturbance in ("random", *WALKS):
+        point: dict[int, Number] = {j: 2 * uniform(now.key, now.clock, NOISE_SLOT + j) - 1 for j in range(n)}
+        point |= stroll(plant, state, now.key, now.clock) if disturbance == "walk" else {}
+        point |= chase(plant, state) if disturbance == "chase" else {}
+        pushes = _disturbance(plant, list(point.values()))
     elif disturbance == "worst":
         pushes = _disturbance(plant, slopes[:n], stretch=True)
     if settings.disturbs:

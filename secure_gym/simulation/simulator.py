@@ -23,7 +23,7 @@ from ..shields import Shield
 from ..shields.custom import CustomShield, own_copy
 from ..shields.estimator import Estimator, observer_for
 from .attacks import Attack, Script
-from .goals import ENTRIES_PER_STATE, GoalLike, GoalTask, make_goal
+from .goals import ENTRIES_PER_STATE, GoalLike, make_goal
 from .integrator import integrator
 from .lanes import Lanes, check_memory, make_lanes
 from .laps import LapTask
@@ -33,6 +33,8 @@ from .sensors import Sensor, SensorAttackLike, make_sensor_attack
 from .signals import DISTURBANCES, issue
 from .starts import STARTS, draw_parameters, draw_starts, free_space, in_parts
 from .threats import actuator_threat
+from .views import make_task
+from .walkers import check_walk
 
 OBSERVED = ("outputs", "estimate")
 
@@ -95,13 +97,14 @@ class Simulator:
         attack: The attack on the vulnerable inputs.
         shield: The shield. The simulator takes its own copy of one with memory.
         certificate: Episodes start in its set, unless the shield has a certificate of its own.
-        disturbance: "none", "random" or "worst".
+        disturbance: "none", "random", "worst", or for obstacles that move, "walk" or "chase".
         start: "mixed", "edge" or "interior".
         threads: How many threads share a step; by default one for every 2,048 episodes.
         sensor_attack: A `SensorAttack`, or its kind. By default the plant's declared error is drawn at random.
         goal: A `Goal`, a table of values by state, or the names of states whose values are drawn for each episode.
         lap_centre: In place of a goal, a table of the values of two states, round which to make laps.
         observe: For a plant with outputs, what observations show: "outputs", the default, or the "estimate".
+        view: "world", or with a goal "vehicle", which shows the goal and the limits as the vehicle sees them.
 
     Raises:
         InputError: If an argument is malformed, or the episodes would not fit in memory.
@@ -128,10 +131,12 @@ class Simulator:
         goal: GoalLike | None = None,
         lap_centre: Mapping[str, float] | None = None,
         observe: str | None = None,
+        view: str = "world",
     ) -> None:
         self.plant = plant
         self.count = count = whole(count, "num_envs")
         self.disturbance = choice(disturbance, DISTURBANCES, "disturbance")
+        check_walk(plant, disturbance)
         self.start = choice(start, STARTS, "start")
         enough = min(cores(), max(count // _LANES_PER_THREAD, 1))
         self.threads = enough if threads is None else whole(threads, "threads")
@@ -140,20 +145,23 @@ class Simulator:
         self._observe = _shared_routine(observations.observe, plant)
         if observe is not None and not plant.outputs:
             raise InputError(f"observe: this is for a plant with outputs, and every state of {plant.name} is measured")
-        self.shows_outputs = bool(plant.outputs) and choice(observe or "outputs", OBSERVED, "observe") == "outputs"
+        observe = choice(observe or ("estimate" if view == "vehicle" else "outputs"), OBSERVED, "observe")
+        self.shows_outputs = bool(plant.outputs) and observe == "outputs"
+        if self.shows_outputs and view == "vehicle":
+            raise InputError('observe, view: the view from the vehicle is built from the "estimate"')
         self._show = Routine(show_outputs if self.shows_outputs else show, plant)
         self._middle = (plant.low + plant.high) / 2
         self._half_range = (plant.high - plant.low) / 2
         self._integrator = integrator(plant)
 
         goal = make_goal(goal)
-        self.task = GoalTask(goal, plant) if goal else None
+        self.task = make_task(goal, plant, view)
         if lap_centre is not None:
             if goal:
                 raise InputError("goal, lap_centre: an environment has one task, so give None for the other")
             self.laps = LapTask(lap_centre, plant, count)
         goal_size = len(goal.states) if goal else 0
-        true_width = plant.n + len(plant.periodic) + ENTRIES_PER_STATE * goal_size
+        true_width = self.task.width if self.task else plant.n + len(plant.periodic)
         width = output_width(plant) + ENTRIES_PER_STATE * goal_size if self.shows_outputs else true_width
         self.observation_space = observation_space(width)
         self.sensor = sensor = Sensor(make_sensor_attack(sensor_attack), plant, observation_space(true_width))
