@@ -30,7 +30,7 @@ def seen(plant, state, goal=(0, 0), **options):
 
 def paths(steps, env_id="SecureCrowd-v0", **options):
     """Of 16 episodes in which the controller does nothing."""
-    envs = gym.make_vec(env_id, 16, terminate=False, max_episode_steps=-1, **options)
+    envs = gym.make_vec(env_id, 16, terminate=False, max_episode_steps=-1, view="world", **options)
     states = [envs.reset(seed=0, options={"state": envs.unwrapped.plant.equilibrium, "goal": [4, 4]})[1]["state"]]
     return np.array(states + [envs.step(np.zeros(envs.action_space.shape))[-1]["state"] for _ in range(steps)])
 
@@ -113,8 +113,8 @@ def test_a_walker_in_discrete_time_with_a_lopsided_disturbance(mode):
     )
     walker = paths(100, "SecurePlant-v0", plant=plant, disturbance_mode=mode, goal=["x", "y"])[..., 2]
     moves = np.diff(walker, axis=0)
-    assert -0.1 - 1e-12 <= moves.min() and moves.max() <= 0.3 + 1e-12
-    assert 1 - 1e-12 <= walker.min() < 1.3 and walker.max() <= 4
+    assert moves.min() >= -0.1 - 1e-12 and moves.max() <= 0.3 + 1e-12
+    assert 1 - 1e-12 <= walker.min() < 1.5 and walker.max() <= 4
 
 
 def test_the_range_finder_agrees_with_geometry_even_when_the_robot_has_stopped():

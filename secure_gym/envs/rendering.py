@@ -57,6 +57,12 @@ def plane(plant: Plant, pair: tuple[int, int], count: int = 241, through: Array 
     return grid
 
 
+def _level_on(plant: Plant, grid: Array) -> Array:
+    """The safe set's level, without the limits that hold all over the grid: a tight one makes outlines ragged."""
+    levels = np.fmin(plant.safe_set.tape(plant.wrap(grid)) / plant.safe_set.depths, np.inf)
+    return levels.max(axis=-1, where=(levels > 0).any(axis=(0, 1)), initial=-1.0)
+
+
 def draw_slice(
     axes: Axes, plant: Plant, pair: tuple[int, int], grid: Array, values: Array, color: str, fill: float
 ) -> list[Artist]:
@@ -214,7 +220,7 @@ class Renderer:
         for artist in panels.sets:
             artist.remove()
         grid = plane(plant, self.plane or (0, 0), _FRAME_GRID, state)
-        unsafe = plant.safe_set.level(grid)
+        unsafe = _level_on(plant, grid)
         barrier = self._certificate.barrier(grid) if self._certificate else None
         if self.plane is None:
             line = grid[:, 0, 0]
@@ -295,7 +301,7 @@ class Renderer:
             panels.marks.append(draw_tube(panels.phase, plant, self.plane, self._tube, 0.4))
             title += ", tube (blue)"
         gap = " " if self._conditional is None else "\n"
-        panels.phase.set_title(title + f";{gap}slice through the state" * (plant.n > 2), fontsize=9)
+        panels.phase.set_title(title + f";{gap}slice through the state" * (plant.n > 2), fontsize=9, pad=3)
         points = np.c_[states[:, 0], times] if self.plane is None else states[:, list(self.plane)]
         panels.path.set_data(*self._broken_at_wraps(points, states, self.plane or [0]).T)
         if self.plane is None:

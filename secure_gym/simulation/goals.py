@@ -115,12 +115,14 @@ class GoalTask:
             offsets = (self.plant.wrap(states - starts[waiting]) / self.plant.scale)[:, self.indices]
             refused = np.linalg.norm(offsets, axis=1) < _LEAST_DISTANCE * self.goal.tolerance
             if layout:  # the state was drawn among other obstacles than this episode's
-                states[:, layout] = starts[np.ix_(waiting, layout)]
+                states[:, layout] = starts[waiting][:, layout]
                 refused |= self.plant.safe_set.level(states) > 0
             waiting = waiting[refused]
             if not len(waiting):
                 return goals
-        raise InputError(f"goal: {MAX_DRAWS} draws found none that is safe and twice goal_tolerance away from the start")
+        raise InputError(
+            f"goal: {MAX_DRAWS} draws found none that is safe and twice goal_tolerance away from the start"
+        )
 
     def show(self, lanes: Lanes, readings: Array) -> None:
         """End each observation with the goal's scaled offset from these readings, and its direction."""

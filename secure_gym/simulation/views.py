@@ -37,7 +37,7 @@ def make_task(goal: Goal | None, plant: Plant, view: str) -> GoalTask | None:
 
 
 def find_heading(plant: Plant, position: Array) -> tuple[int, int] | None:
-    """An angle that turns the position's velocity with it, if there is one, and 1 if it turns it anticlockwise or -1."""
+    """An angle that turns the position's velocity with it, if there is one, and its sense: 1 is anticlockwise."""
     low, high = np.r_[plant.box[0], plant.low], np.r_[plant.box[1], plant.high]
     points = low + (high - low) * even_points(len(low), _HEADING_TRIALS)
     rates = Tape([plant.field[j] for j in position], len(low))

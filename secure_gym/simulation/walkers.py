@@ -1,7 +1,7 @@
 """Disturbances that make obstacles walk. `stroll` and `chase` are for a `Routine`.
 
-A walker is a state that only the disturbance moves. Each function gives, by walker, a point of [-1, 1], which spans that
-state's disturbance. Neither leads a walker out of its range, unless the disturbance is one-sided and must.
+A walker is a state that only the disturbance moves. Each function gives, by walker, a point of [-1, 1], which spans
+that state's disturbance. Neither leads a walker out of its range, unless the disturbance is one-sided and must.
 """
 
 import functools
