@@ -17,6 +17,7 @@ NAMES = (
     "proving",
     "linear",
     "sensors",
+    "outputs",
     "kernel",
     "robots",
     "tubes",

@@ -48,7 +48,14 @@ class Adversary:
 
     def errors(self) -> Array:
         """Of the readings. Most make the state look further from where it is being pushed."""
-        return _WITHIN * self._model.error * np.where(self._misleads, -np.sign(self.direction), self._error_signs)
+        return _WITHIN * self._model.reading_error * self._signs()[:, self._model.read_of]
+
+    def start_errors(self) -> Array:
+        """Of the first estimates."""
+        return _WITHIN * self._model.start_error * self._signs()
+
+    def _signs(self) -> Array:
+        return np.where(self._misleads, -np.sign(self.direction), self._error_signs)
 
     def pieces(self, applied: Array, attack_low: Array, attack_high: Array) -> list[Piece]:
         """What really acts during a step. The attack need not be the one that the shield was shown."""

@@ -58,6 +58,7 @@ class State(Variable):
     constant: bool = False
     range: tuple[float, float] | None = None
     error: float = 0.0
+    start_error: float = 0.0
     disturbance: float = 0.0
     disturbance_middle: float = 0.0
 
@@ -81,6 +82,15 @@ class State(Variable):
 
 
 @dataclass
+class Output:
+    """A weighted sum of normalised states, by position. An angle is read alone, in radians and with either sign."""
+
+    weights: dict[int, float]
+    error: float
+    offset: float = 0.0
+
+
+@dataclass
 class Draft:
     """`step` is dt in normalised time, and `limits` are those beyond each state's own."""
 
@@ -93,6 +103,7 @@ class Draft:
     round_disturbance: bool = False
     gives_equilibrium: bool = True
     limits: list[Expr] = field(default_factory=list)
+    outputs: list[Output] = field(default_factory=list)
     parameters: dict[str, float] = field(default_factory=dict)
     unknown: dict[str, tuple[float, float]] = field(default_factory=dict)  # the range of some of the parameters
 

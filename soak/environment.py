@@ -20,7 +20,7 @@ def run_environment(model: Model, certificate: Certificate, starts: Starts, dice
         "shield": dice.pick(["certified", "switching"]),
         "attack": dice.pick(["greedy", "random", "high", "low"]),
     }
-    if model.error.any():
+    if model.reading_error.any():
         options["sensor_attack"] = dice.pick(["greedy", "random", "bias"])
     envs = gym.make_vec("SecurePlant-v0", _COPIES, plant=certificate.plant, certificate=certificate, **options)
     try:

@@ -94,7 +94,9 @@ def joined(request: Request) -> Certificate:
     """`secure_gym.union` of certificates of any families, each with its own bound."""
     model = request.model
     kinds = [polytope, cells]
-    if not (model.draft.discrete or model.draft.delay or model.error.any() or request.plant.beyond_control_affine):
+    if not (
+        model.draft.discrete or request.plant.perfect_sensor is not request.plant or request.plant.beyond_control_affine
+    ):
         kinds += [barrier, barrier, ellipsoid]
     members = [request.dice.pick(kinds)(request) for _ in range(request.dice.pick([1, 2, 2]))]
     return secure_gym.union(members)

@@ -10,7 +10,7 @@ from math import inf, pi
 import numpy as np
 
 from .dice import Dice
-from .draft import Draft, Unsuited, backbone, those
+from .draft import Draft, Output, Unsuited, backbone, those
 from .expressions import Expr, Number, call
 
 Feature = Callable[[Draft, Dice], None]
@@ -338,3 +338,20 @@ def measurement_error(draft: Draft, dice: Dice) -> None:
 @feature(0.3)
 def delay(draft: Draft, dice: Dice) -> None:
     draft.delay = dice.pick([1, 1, 2, 3]) if draft.step < 0.2 else 1
+
+
+@feature(0.25)
+def outputs(draft: Draft, dice: Dice) -> None:
+    """A state mostly goes unmeasured if it is constant, or shows in the rate of the one before it."""
+    plain = [i for i, state in enumerate(draft.states) if not state.periodic]
+    is_known_at_first = dice.chance(0.6)
+    for i, state in enumerate(draft.states):
+        state.error = 0.0
+        state.start_error = 0.0 if is_known_at_first else dice.pick([0.0, dice.between(0.002, 0.05)])
+        if i and (state.constant or str(state.z) in str(draft.states[i - 1].rate)) and dice.chance(0.85):
+            continue
+        output = Output({i: dice.pick([1.0, -1.0])}, dice.pick([0.0, dice.between(0.0003, 0.004)], [1, 6]))
+        if not state.periodic and dice.chance(0.3):
+            output.weights = {dice.pick(plain): dice.signed(0.05, 0.3)} | output.weights
+            output.offset = dice.signed(0.5, 20)
+        draft.outputs.append(output)

@@ -43,6 +43,17 @@ class Model:
         self._limits += [limit.substitute(meanings) for limit in draft.limits]
         self._names = [variable.name for variable in [*states, *inputs]]
 
+        # Each entry of a reading is chiefly of one state, whose units it has.
+        outputs = draft.outputs
+        self.start_error = self.scale * [state.start_error for state in states]
+        self.read_of = [max(o.weights, key=lambda i: abs(o.weights[i])) for o in outputs] or list(range(self.n))
+        self.reads_angle = self.periodic[self.read_of]
+        units = self.scale[self.read_of]
+        self.reading_error = units * [output.error for output in outputs] if outputs else self.error
+        weights = np.array([[output.weights.get(i, 0.0) for i in range(self.n)] for output in outputs])
+        self._C = weights * units[:, None] / self.scale if outputs else np.eye(self.n)
+        self._offset = units * [output.offset for output in outputs] if outputs else np.zeros(self.n)
+
     @property
     def may_slide(self) -> bool:
         """Whether the state may slide along the cut of atan2, where the product's simulator takes seconds a step."""
@@ -82,8 +93,18 @@ class Model:
             "disturbance": float(self._disturbance.min()) if draft.round_disturbance else per_state.tolist(),
             "measurement_error": self.error.tolist(),
             "delay": draft.delay,
+            "outputs": {f"y{j + 1}": self._output(j) for j in range(len(draft.outputs))},
+            "start_error": bool(draft.outputs) and self.start_error.tolist(),
         }
         return {key: value for key, value in table.items() if value}
+
+    def _output(self, j: int) -> dict[str, Any]:
+        terms = [f"({weight!r})*{name}" for weight, name in zip(self._C[j].tolist(), self._names) if weight]
+        return {"value": " + ".join([*terms, f"({float(self._offset[j])!r})"]), "error": float(self.reading_error[j])}
+
+    def read(self, states: Array) -> Array:
+        """What exact sensors give."""
+        return states @ self._C.T + self._offset if self.draft.outputs else states
 
     def _values(self, *arrays: Array) -> dict[str, Any]:
         return self.draft.parameters | dict(zip(self._names, itertools.chain(*(array.T for array in arrays))))
@@ -110,9 +131,9 @@ class Model:
             return share * (self._disturbance.min() * towards / np.linalg.norm(towards, axis=1, keepdims=True))
         return self._disturbance_middle + share * self._disturbance * np.sign(directions)
 
-    def wrap(self, states: Array) -> Array:
-        """With each angle in [-π, π). One that is there already keeps its last bit."""
-        beyond = self.periodic & ((states < -np.pi) | (states >= np.pi))
+    def wrap(self, states: Array, angles: Array | None = None) -> Array:
+        """With each angle in [-π, π). One that is there already keeps its last bit. `angles` marks other columns."""
+        beyond = (self.periodic if angles is None else angles) & ((states < -np.pi) | (states >= np.pi))
         return np.where(beyond, (states + np.pi) % (2 * np.pi) - np.pi, states)
 
     def is_safe(self, states: Array) -> Array:

@@ -76,6 +76,10 @@ class OnePerRow:
         answers = [one.filter(*row) for one, *row in zip(self._shields, readings, commands)]
         return np.array([answer.input for answer in answers]), np.array([str(answer.status) for answer in answers])
 
-    def reset(self, lanes: Array | slice = slice(None)) -> None:
-        for k in np.arange(len(self._shields))[lanes]:
-            self._shields[k].reset()
+    def reset(self, lanes: Array | slice = slice(None), estimate: Array | None = None) -> None:
+        for row, k in enumerate(np.arange(len(self._shields))[lanes]):
+            self._shields[k].reset(estimate=None if estimate is None else estimate[row])
+
+    @property
+    def estimate(self) -> Array:
+        return np.array([one.estimate for one in self._shields])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -72,7 +73,11 @@ class Trial:
         self._history = np.empty((model.draft.delay + 1, rows, model.n))  # the true states, oldest first
         self._doubt = np.zeros(rows)
         self._age = np.zeros(rows, int)
+        self._estimation_error = certificate.estimation_error if model.draft.outputs else None
         self._begin(slice(None))
+        if model.draft.outputs:
+            for shield in (self.shield, self.control):
+                self.reset(shield)
 
     def _begin(self, lanes: Array | slice) -> None:
         chosen = self.dice.integers(len(self._starts.states), size=self.rows)[lanes]
@@ -84,9 +89,16 @@ class Trial:
 
     def restart(self, lanes: Array | slice | None = None) -> None:
         """Begin these episodes anew, by default all."""
-        for shield in (self.shield, self.control):
-            shield.reset(*([] if lanes is None else [lanes]))
         self._begin(slice(None) if lanes is None else lanes)
+        for shield in (self.shield, self.control):
+            self.reset(shield, lanes)
+
+    def reset(self, shield: Any, lanes: Array | slice | None = None) -> None:
+        """With outputs, the shield is told the present states, as wrongly as the plant allows."""
+        estimates = (self._history[-1] + self._adversary.start_errors())[slice(None) if lanes is None else lanes]
+        shield.reset(
+            *([] if lanes is None else [lanes]), **({"estimate": estimates} if self.model.draft.outputs else {})
+        )
 
     def run(
         self, between_steps: Sequence[Callable[[Trial], None]], on_calls: Sequence[Callable[[Trial, Call], None]]
@@ -95,7 +107,7 @@ class Trial:
             for use in between_steps if step else ():
                 use(self)
             self._adversary.aim(self._history[-1])
-            call = Call(self._history[0] + self._adversary.errors(), self._commands())
+            call = Call(self.model.read(self._history[0]) + self._adversary.errors(), self._commands())
             for change in on_calls:
                 change(self, call)
             self._step(call)
@@ -135,6 +147,9 @@ class Trial:
 
         promised = np.isin(status, PROMISES)
         report(kinds.WITHDRAWN, ~promised & self.intact & (self._doubt < _EXACT_ENOUGH))
+        if self._estimation_error is not None:
+            excess = (np.abs(model.wrap(self.shield.estimate - states)) - self._estimation_error) / model.scale
+            report(kinds.BAD_ESTIMATE, promised & (excess.max(axis=1) > TOLERANCE + self._doubt / model.draft.step))
         unsafe = self._move(applied, beyond)
         report(kinds.UNSAFE, promised & unsafe & self.intact)
         report(kinds.UNSAFE_AFTER_BREACH, promised & unsafe & ~self.intact)

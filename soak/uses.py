@@ -67,7 +67,7 @@ def copied_shield(trial: Trial) -> None:
         with trial.findings.no_error(f"copying the {trial.label} shield"):
             trial.shield = duplicate(original)
             if duplicate is not copy.copy:
-                original.reset()
+                trial.reset(original)
 
 
 @use(BETWEEN_STEPS, 0.4)
@@ -76,7 +76,7 @@ def refused_call(trial: Trial) -> None:
     if isinstance(trial.shield, OnePerRow) or not trial.dice.chance(_NOW_AND_THEN):
         return
     shield = trial.shield
-    readings = np.tile(trial.model.centre, (trial.rows, 1))
+    readings = trial.model.read(np.tile(trial.model.centre, (trial.rows, 1)))
     commands = np.tile(trial.model.input_high, (trial.rows, 1))
     calls = {
         "one row": lambda: shield.filter(readings[0], commands[0]),
@@ -106,13 +106,13 @@ def bad_commands(trial: Trial, call: Call) -> None:
 
 @use(ON_CALLS, 0.5)
 def wrapped_readings(trial: Trial, call: Call) -> None:
-    call.readings = trial.model.wrap(call.readings)
+    call.readings = trial.model.wrap(call.readings, trial.model.reads_angle)
 
 
 @use(ON_CALLS, 0.4)
 def turned_readings(trial: Trial, call: Call) -> None:
     """Whole turns are added to the angles, which changes nothing that they mean."""
-    call.readings += 2 * np.pi * trial.model.periodic * trial.dice.integers(-2, 3, call.readings.shape)
+    call.readings += 2 * np.pi * trial.model.reads_angle * trial.dice.integers(-2, 3, call.readings.shape)
 
 
 @use(ON_CALLS, 0.3)

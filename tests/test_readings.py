@@ -42,7 +42,9 @@ def test_the_reading_is_the_late_state_within_the_error(kind, delay):
         np.testing.assert_allclose(shares, np.sign(shares[[0] * 41]))
     elif kind == "greedy":  # towards the middle of the ball, so that the state looks safer
         np.testing.assert_allclose(shares, -np.sign(states[:, :2]))
-    else:
+    elif kind == "ramp":
+        np.testing.assert_allclose(shares, np.sign(shares[-1]) * np.arange(41)[:, None] / 250, atol=1e-9)
+    else:  # a replay has not begun
         assert shares.std() == pytest.approx(3**-0.5, rel=0.2)
 
 

@@ -30,6 +30,7 @@ OF_VERSION_3 = {
     "either_limit",
     "huge_limit",
     "one_sided_disturbance",
+    "outputs",
 }
 UNHURRIED = Settings(time_limit=math.inf, without=frozenset(OF_VERSION_3))
 # Quick plants, with at least one for each family.

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import math
 from dataclasses import replace
 
@@ -18,6 +19,7 @@ from ..proofs.claim import Claim, Unproved
 from ..proofs.estimation import ErrorSums, check_observer, misreading, output_map
 from ..proofs.observer import Observer
 from ..proofs.prediction import Flow, Hull, Mismatch, free_angles
+from ..proofs.remainder import curved_variables
 from ..proofs.sensor import nominal_attack
 
 _PAST_THE_LIMITS = 1e-6  # of the box's width, so that the plant's own limits imply its sides
@@ -28,22 +30,28 @@ _LEAST_NOISE = 1e-5  # of each scale in a step, on states and outputs alike, whi
 _PLAIN_NOISE = 1e-3  # the same, for an observer that is not tuned
 _SCANNED = (0.0, -1.5, 1.5, -3.0, 3.0, -6.0)  # logarithms of the factors on the sensors' weights, and on that noise
 _MOVES = (1.6, 1.6, 0.8, 0.4)  # of the logarithm of one weight, in each round of tuning
-_WORK = 4e6  # trials of a gain, times the cube of the number of states
-_TRIALS = (40, 500)  # the fewest and the most
+_WORK = 4e5  # trials of a gain, times the cube of the number of states
+_FEWEST_TRIALS, _MOST_TRIALS = 18, 250
+_NARROWER = 0.6  # the factor on a range, about the operating point
+_WORTH_NARROWING = 0.955  # which must bring the error below this share
 _ROUNDS = 40  # of the iteration for the error, within which it must settle
 _SETTLED = 1e-3
 _WORTH_A_TERM = 0.9  # a second order, or a first gain, must bring the error below this share
 _SPARE = 1 + 1e-6  # so that the checker agrees on another machine too
 
 
-def design_observer(plant: Plant, bound: Array) -> Observer:
-    """An observer whose bounds the checker has proved under this attack, or `Unproved`."""
+def design_observer(plant: Plant, bound: Array, box: Array | None = None) -> Observer:
+    """An observer whose bounds the checker has proved under this attack, or `Unproved`.
+
+    `box` has the lows and the highs of the states and then the secure inputs. The default is `widest_box`.
+    """
     with np.errstate(all="ignore"):
-        draft = _draft(plant, bound)
-        cost, found = _Tuner(plant, bound, draft).tuned()
+        draft = _draft(plant, bound, widest_box(plant) if box is None else box)
+        tuner = _Tuner(plant, bound, draft)
         if (refined := _with_second_order(plant, bound, draft)).second_order.any():
-            refined_cost, other = _Tuner(plant, bound, refined).tuned()
-            found = other if refined_cost < _WORTH_A_TERM * cost else found
+            other = _Tuner(plant, bound, refined)
+            tuner = other if other.tuned(_FEWEST_TRIALS)[0] < _WORTH_A_TERM * tuner.tuned(_FEWEST_TRIALS)[0] else tuner
+        found = tuner.tuned(int(np.clip(_WORK / plant.n**3, _FEWEST_TRIALS, _MOST_TRIALS)))[1]
         if found is None:
             raise Unproved("no gain was found under which the observer's error has a bound")
         found = _with_its_bounds(plant, bound, found)
@@ -76,7 +84,7 @@ def for_plant(claim: Claim, plant: Plant) -> Claim:
 def plain_observer(plant: Plant) -> Observer:
     """A Kalman filter for a plant that has no certificate. It claims nothing, and its alarm never fires."""
     with np.errstate(all="ignore"):
-        draft = _draft(plant, np.zeros(len(plant.vulnerable)))
+        draft = _draft(plant, np.zeros(len(plant.vulnerable)), widest_box(plant))
     flow = Flow(plant, draft.A)
     attack = np.nan_to_num(plant.jacobians()[1]) / (plant.dt if plant.discrete else 1.0) * plant.reach
     disturbance = plant.disturbance_box * (1.0 if plant.discrete else plant.dt)
@@ -89,8 +97,8 @@ def plain_observer(plant: Plant) -> Observer:
     return draft
 
 
-def _box(plant: Plant) -> Array:
-    """The domain's box, along the states on which the rates depend."""
+def widest_box(plant: Plant) -> Array:
+    """The domain's box, along the states on which the rates depend; and the secure inputs' limits."""
     rates = plant.uncertain.field
     low, high = box = np.array(plant.box)
     box = box + _PAST_THE_LIMITS * (high - low) * np.array([[-1], [1]])
@@ -102,7 +110,35 @@ def _box(plant: Plant) -> Array:
         is_unused = all(is_independent(f, i) if plant.discrete else not f.uses >> i & 1 for f in rates)
         if is_unused or (i in plant.periodic and np.abs(box[:, i]).max() > _WIDEST_ANGLE):
             box[:, i] = -np.inf, np.inf
-    return box
+    return np.c_[box, np.array([plant.low, plant.high])[:, plant.secure]]
+
+
+def narrower_box(plant: Plant, bound: Array, box: Array, observer: Observer | None) -> Array | None:
+    """With smaller ranges where that clearly lessens the error of this box's observer; None if it nowhere does."""
+    n = plant.n
+    centre = np.r_[plant.equilibrium, plant.trim[plant.secure]]
+    smaller = centre + _NARROWER * (box - centre)
+    room = np.abs(box - centre).min(axis=0)  # the longer side of an input's range is the first to go
+    smaller[:, n:] = np.where(np.abs(box - centre) > room / _NARROWER, centre + [[-1], [1]] * room, smaller)[:, n:]
+    smaller = np.where((room == 0) | (smaller[0] >= smaller[1]), centre + _NARROWER * (box - centre), smaller)
+    curved = [i for i in curved_variables(plant.uncertain.field, n) if np.isfinite(box[:, i]).all()]
+    groups = [[i] for i in curved] + [list(range(n, len(centre)))] * bool(curved and len(plant.secure))
+
+    def with_groups(chosen: list[list[int]]) -> Array:
+        return np.where(np.isin(np.arange(len(centre)), list(itertools.chain(*chosen))), smaller, box)
+
+    def cost(own: Array) -> float:
+        assert observer is not None
+        clock.check()
+        tried = replace(_draft(plant, bound, own), second_order=observer.second_order, gain=observer.gain)
+        with contextlib.suppress(Unproved), np.errstate(all="ignore"):
+            return float((_settled(ErrorSums(plant, Mismatch(plant, bound, tried), tried), n)[0] / plant.scale).sum())
+        return math.inf
+
+    if observer is not None:
+        present = float((observer.error / plant.scale).sum())
+        groups = [group for group in groups if cost(with_groups([group])) < _WORTH_NARROWING * present]
+    return with_groups(groups) if groups else None
 
 
 def _first_gain(plant: Plant) -> Array:
@@ -115,12 +151,13 @@ def _first_gain(plant: Plant) -> Array:
     return gain * (after < _WORTH_A_TERM * start)[:, None]
 
 
-def _draft(plant: Plant, bound: Array) -> Observer:
+def _draft(plant: Plant, bound: Array, box: Array) -> Observer:
     """With no gain and no claims as yet. A is the middle of the slopes' range, which leaves the least remainder."""
     n, p = plant.n, len(plant.outputs)
     draft = Observer(
         attack=nominal_attack(plant, bound),
-        within=_box(plant),
+        within=box[:, :n],
+        input_range=box[:, n:],
         A=np.zeros((n, n)),
         second_order=np.zeros(n, bool),
         gain=np.zeros((n, p)),
@@ -217,7 +254,7 @@ class _Tuner:
                 return cost, observer
         return math.inf, None
 
-    def tuned(self) -> tuple[float, Observer | None]:
+    def tuned(self, trials: int) -> tuple[float, Observer | None]:
         count = 2 + self._noise.shape[1] + len(self._sensor_noise)
         moves = [(k, size) for k in (0, 1, 0) for size in _SCANNED]
         # The attack and the sensors come first, since a large plant may not get as far as its states.
@@ -225,7 +262,7 @@ class _Tuner:
         moves += [(k, sign * size) for size in _MOVES for k in order for sign in (1, -1)]
         best = np.zeros(count)
         cost, found = self._trial(best)
-        for k, size in moves[: int(np.clip(_WORK / self._plant.n**3, *_TRIALS))]:
+        for k, size in moves[:trials]:
             if size and not (clock.should_finish() and found):
                 tried = best + size * (np.arange(count) == k)
                 own_cost, own = self._trial(tried)

@@ -2,11 +2,12 @@
 
 from .benchmark import benchmark_figure
 from .canvas import png, save
-from .episodes import demo_figure, trace_figure
+from .episodes import alarm_figure, demo_figure, trace_figure
 from .sets import certificate_figure, paths_figure, tubes_figure
 from .tradeoffs import frontier_figure, sensor_figure, sweep_figure
 
 __all__ = [
+    "alarm_figure",
     "benchmark_figure",
     "certificate_figure",
     "demo_figure",

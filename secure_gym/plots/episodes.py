@@ -1,13 +1,17 @@
 """Episodes over time."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from ..attackers import Rollout, Trace
+from ..attackers.players import label_of
 from ..envs.rendering import ATTACKED, CERTIFIED, GOAL, SAFE, plain
+from ..errors import InputError
+from ..monitor import ALARM
 from .canvas import axis_label, flow, panels
 
 _MAX_DEMO_EPISODES = 60
@@ -46,6 +50,48 @@ def demo_figure(runs: Mapping[str, Rollout]) -> Figure:
         attack.set(xlabel="time [s]", ylim=(-22, 22))
     axes[0, 0].set_ylabel("distance from the origin |x|")
     axes[1, 0].set_ylabel("attacked input u2\n(worst episode)")
+    return figure
+
+
+def alarm_figure(runs: Iterable[Rollout]) -> Figure:
+    """Plot when the alarm fires and when the plant becomes unsafe, against the size of an attack on its outputs.
+
+    Args:
+        runs: Episodes of a plant with outputs under the certified shield, which differ in their `sensor_attack`.
+            Each kind gets a panel. The size is the largest ratio of its bound to an output's declared error.
+
+    Returns:
+        The figure. A mark is the median over the episodes in which the event came, and its bar their range.
+
+    Raises:
+        InputError: If there is no run, or one has no outputs with a declared error.
+    """
+    by_kind: dict[str, list[tuple[float, Rollout]]] = {}
+    for run in runs:
+        plant, attack = run.scenario.plant, run.scenario.make_sensor_attack()
+        if not (plant.outputs and plant.output_error.all()):
+            raise InputError(f"runs: {plant.name} needs outputs, each with a declared error")
+        size = float((attack.bounds(plant) / plant.output_error).max())
+        by_kind.setdefault(label_of(attack.kind or "random"), []).append((size, run))
+    if not by_kind:
+        raise InputError("runs: expected at least one")
+    figure, all_axes = flow(len(by_kind), 3, 4.6, 3.8, sharey=True)
+    for axes, (kind, sized) in zip(all_axes, by_kind.items()):
+        for size, run in sized:
+            alarms = run.live & (run.statuses == ALARM)
+            alarm_times = alarms.argmax(axis=0)[alarms.any(axis=0)] * run.scenario.plant.dt
+            for times, color, shift in ((alarm_times, CERTIFIED, 0.97), (run.violation_times, ATTACKED, 1.03)):
+                if len(times):
+                    middle = np.median(times)
+                    axes.errorbar(
+                        shift * size, middle, [[middle - times.min()], [times.max() - middle]], fmt="o", color=color
+                    )
+        axes.axvline(1, color="black", lw=0.8, ls=":")
+        axes.set(xscale="log", xlabel="spoofing, over the declared error", title=plain(kind))
+    all_axes[0].set_ylabel("time [s]")
+    events = {"the alarm fires": CERTIFIED, "the plant becomes unsafe": ATTACKED}
+    marks = [Line2D([], [], marker="o", ls="", color=color, label=label) for label, color in events.items()]
+    figure.legend(handles=marks, loc="outside lower center", ncols=2, frameon=False)
     return figure
 
 

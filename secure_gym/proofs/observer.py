@@ -28,6 +28,7 @@ class Observer(FrozenData):
     Attributes:
         attack: What it takes the attacked inputs to be.
         within: The lowest and the highest state at which it evaluates the model. A side may be infinite.
+        input_range: The lowest and the highest value of each secure input that the shield may apply.
         A: The part of the rates that it integrates exactly.
         second_order: For each rate, whether it also predicts how the rest changes within a step.
         gain: From the outputs' innovations to the correction of the estimate.
@@ -39,6 +40,7 @@ class Observer(FrozenData):
 
     attack: Array
     within: Array
+    input_range: Array
     A: Array
     second_order: Array
     gain: Array
@@ -54,6 +56,7 @@ class Observer(FrozenData):
         n, p = plant.n, len(plant.outputs)
         shapes = {"attack": (len(plant.vulnerable),), "within": (2, n), "A": (n, n), "threshold": (p,)}
         shapes |= {"gain": (n, p), "first_gain": (n, p), "error": (n,), "first_error": (n,)}
+        shapes["input_range"] = 2, len(plant.secure)
         found = {key: arrays.from_json(table[key], f"observer.{key}", shape) for key, shape in shapes.items()}
         found["second_order"] = arrays.from_json(table["second_order"], "observer.second_order", (n,), np.bool_)
         sides = found["within"]
@@ -62,6 +65,10 @@ class Observer(FrozenData):
             raise InputError("observer.within: the operating point must lie inside it")
         if not ((found["first_error"] >= 0) & (found["first_error"] <= found["error"])).all():
             raise InputError("observer.first_error: expected numbers from 0 to those of `error`")
+        least, most = found["input_range"]
+        ascending = np.array([plant.low[plant.secure], least, plant.trim[plant.secure], most, plant.high[plant.secure]])
+        if (np.diff(ascending, axis=0) < 0).any():
+            raise InputError("observer.input_range: it must hold the trims, and lie within the inputs' limits")
         return cls(**found)
 
     def to_dict(self) -> dict[str, Any]:
@@ -111,12 +118,14 @@ class Observer(FrozenData):
         return walls
 
     def presented(self, plant: Plant) -> Plant:
-        """The plant with the estimate as its reading, and with `within` among its limits (Lemma 45)."""
+        """The plant with the estimate as its reading, and with `within` and `input_range` as limits (Lemma 45)."""
         table = plant.to_dict(assumed=True)
         del table["outputs"]
         table.pop("start_error", None)
         table["units"] = {name: unit for name, unit in table["units"].items() if name in plant.states + plant.inputs}
         table["safe"] += self.walls(plant)
+        for j, low, high in zip(plant.secure, *self.input_range.tolist()):
+            table["inputs"][plant.inputs[j]] |= {"low": low, "high": high}
         table["measurement_error"] = self.error.tolist()
         table["first_error"] = self.first_error.tolist()
         return from_json(json.dumps(table))

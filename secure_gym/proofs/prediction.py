@@ -54,6 +54,7 @@ class Hull:
         model = plant.uncertain
         states = np.where(free_angles(plant, observer.within), [[-PI_ABOVE], [PI_ABOVE]], observer.within)
         low, high = self.box = np.c_[states, plant.input_box(bound), model.box]
+        self.box[:, plant.n + plant.secure] = observer.input_range
         self.unknown = np.r_[plant.n + plant.vulnerable, plant.n + plant.m : model.count].astype(int)
         self.assumed = np.array(list(observer.assumed(plant).values()))
         low[self.unknown] = np.minimum(low[self.unknown], self.assumed)

@@ -79,7 +79,12 @@ def _observer(claim: Claim, error: Array) -> list[tuple[str, str]]:
     first = _accuracy(plant, plant.states, plant.start_error)
     gaps = zip(plant.outputs, claim.observer.threshold)
     thresholds = _listed(f"{_quantity(plant, name, size)} on {name}" for name, size in gaps)
+    narrowed = claim.presented.plant
+    limits = claim.observer.walls(plant)
+    if (narrowed.low != plant.low).any() or (narrowed.high != plant.high).any():
+        limits.append(_defence(narrowed))
     return [
+        *([("also keeps", f"{_listed(limits, '; ')}, which the observer's proof needs")] if limits else []),
         ("estimate", f"{_accuracy(plant, plant.states, error)}, if the first one is {first}"),
         ("alarm", f"when an output is further from its prediction than {thresholds}"),
     ]

@@ -73,6 +73,10 @@ class CertifiedShield(ProvedShield):
         super().__init__(proved.plant, bound if monitor is None else monitor, proved)
         self.region = proved.candidate.as_barriers(proved.region) or proved.plant.safe_set
         self.solver = solver
+        proved_for = proved.claim.presented.plant  # an observer may need narrower inputs
+        self._limits[:, proved_for.secure] = np.array(
+            [proved_for.low, proved_for.high, proved_for.trim, proved_for.reach]
+        )[:, proved_for.secure]
         self.online = self._online_test()
         self.reads_outputs = bool(proved.plant.outputs)
         gate = OutputGate if self.reads_outputs else Gate
@@ -123,7 +127,7 @@ class CertifiedShield(ProvedShield):
     def rows(self, states: Array) -> Array:
         """The test at each state: (states, rows, 1 + 2m), each row [c, a, q] asking c + a·v + q·v² <= 0.
 
-        v holds the m secure inputs as (u - trim)/reach.
+        v holds the m secure inputs as (u - trim)/reach. With outputs, the reach is that of `claim.presented.plant`.
 
         Args:
             states: Rows of n states, in physical units.

@@ -18,7 +18,7 @@ class _WithoutHold(CertifiedShield):
     """The continuous-time condition, applied at samples only."""
 
     def _online_test(self) -> Filter:
-        plant = self.plant
+        plant = self.certificate.claim.presented.plant
         test = conditions.continuous_test(WorstCaseRates.at(plant, self.attack_bound), self.region.scaled, plant.dt)
         return RowFilter(plant, test, self._limits)
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array
+from ..monitor import HIGH, LOW
 from ..proofs.claim import Claim, Evidence, Filter
 from .gate import Gate, Memory
 from .tracker import AGE, tracker
@@ -37,6 +38,8 @@ class OutputGate:
 
     def __init__(self, claim: Claim, evidence: Evidence, bound: Array, test: Filter, chooser: object) -> None:
         assert claim.observer is not None
+        low, high = test.limits[[LOW, HIGH]][:, claim.plant.secure]
+        assert (claim.observer.input_range[0] <= low).all() and (high <= claim.observer.input_range[1]).all()
         self._n = claim.plant.n
         self._tracker = tracker(claim.plant, claim.observer)
         self._gate = Gate(claim.presented, evidence, bound, test, chooser)

@@ -190,4 +190,7 @@ class Tracker:
         return InputError(f"{self.plant.name} has outputs, so each episode begins with reset(estimate=...)")
 
 
-tracker = functools.lru_cache(maxsize=16)(Tracker)
+@functools.lru_cache(maxsize=16)
+def tracker(plant: Plant, observer: Observer) -> Tracker:
+    """Shared, so that its code is written once."""
+    return Tracker(plant, observer)

@@ -19,6 +19,7 @@ from ..model.observations import action_space, observation_space, output_width, 
 from ..model.plant import Plant
 from ..model.sets import StateSet
 from ..policies.policy import Player
+from ..proofs.observer import Observer
 from ..shields import Shield
 from ..shields.custom import CustomShield, own_copy
 from ..shields.estimator import Estimator, observer_for
@@ -115,6 +116,7 @@ class Simulator:
 
     laps: LapTask | None = None
     _estimator: Estimator | None = None  # with outputs, once there has been a reset
+    _observer: Observer | None = None  # that it runs
 
     def __init__(
         self,
@@ -281,7 +283,8 @@ class Simulator:
         """The observer is that of the certificate which is connected now."""
         lanes = self.lanes
         own = self._estimator
-        if own is None or own.tracker.constants.observer is not self.route.observer:
+        if own is None or self._observer is not self.route.observer:
+            self._observer = self.route.observer
             own = Estimator.of(self.plant, self.certificate, self.count).begun(np.arange(self.count), lanes.estimate)
         first = lanes.first_estimate[which] = self.sensor.first_estimates(lanes.key[which], lanes.state[which])
         self._estimator = own.begun(which, first)

@@ -12,7 +12,7 @@ from .._support import Array
 from ..certificate import Certificate
 from ..checker import Verdict
 from ..errors import InputError, SynthesisError
-from ..families.observers import design_observer, with_observer
+from ..families.observers import design_observer, narrower_box, widest_box, with_observer
 from ..families.strategy import OUT_OF_TIME, Strategy, breakdowns, log_volume
 from ..proofs.claim import Unproved
 from ..proofs.observer import Observer
@@ -30,6 +30,8 @@ _RESOLUTION = 0.06  # relative, of the largest bound
 _LEAST_FRACTION = 1e-3  # of the bound that is withstood with the best estimate
 _LONGEST_DIAGNOSIS = 30.0  # seconds
 _SENSORS_TRIED = 3
+_NARROWINGS = 3
+_SMALL_SET = math.log(0.01)  # of the domain. Below it, a narrower box for the observer may give more
 _ROUNDING = 1e-9  # of a log volume
 
 
@@ -48,12 +50,13 @@ class ObservedPortfolio:
         self.strategies: list[Strategy] = []  # those of the last search
         self._observer: Observer | None = None  # and its observer
         self._failures: dict[str, str] = {}
+        self._box = widest_box(self.plant)  # over which observers are designed
 
     def solve(self) -> Certificate:
         """A certificate that meets the request, or a `SynthesisError` that says why there is none."""
         if not (self.request.chosen and self.request.chosen.set_is_given):
             diagnosis.refuse_if_impossible(self.plant.replace(outputs={}), self.bound)
-        found = self._largest_bound() if self.bound is None else self._at(self.bound, self.request)
+        found = self._largest_bound() if self.bound is None else self._narrowing(self.bound)
         if found is None:
             with clock.overtime(), clock.limit(_LONGEST_DIAGNOSIS):
                 raise self._explain()
@@ -64,7 +67,7 @@ class ObservedPortfolio:
 
     def largest_set(self, fraction: float) -> Certificate | None:
         """For this fraction of the actuators' full range."""
-        return self._at(fraction * self.plant.bound(None), self.request)
+        return self._narrowing(fraction * self.plant.bound(None))
 
     def _search(self, request: Request, designed_for: Array, bound: Array | None) -> Portfolio | None:
         """For the plant as a new observer presents it; or None if there is no observer."""
@@ -73,7 +76,7 @@ class ObservedPortfolio:
         failures: tuple[type[Exception], ...] = (*breakdowns(), clock.OutOfTime)
         try:
             with clock.soft_limit(_TIME_FOR_THE_DESIGN * clock.left()):
-                self._observer = design_observer(self.plant, designed_for)
+                self._observer = design_observer(self.plant, designed_for, self._box)
         except failures as failure:
             self._failures = {"observer": str(failure) or OUT_OF_TIME}
             return None
@@ -83,10 +86,34 @@ class ObservedPortfolio:
         self.strategies = search.strategies
         return search
 
-    def _at(self, bound: Array, request: Request, least: float = -math.inf) -> Certificate | None:
+    def _boxes(self, bound: Array) -> Iterator[None]:
+        """Make `_box` ever narrower. The estimate is then better, if the plant is not linear, and the set smaller."""
+        self._box = widest_box(self.plant)
+        yield
+        for _ in range(_NARROWINGS):
+            box = None
+            with contextlib.suppress(clock.OutOfTime):
+                clock.check()
+                box = narrower_box(self.plant, bound, self._box, self._observer)
+            if box is None:
+                return
+            self._box = box
+            yield
+
+    def _narrowing(self, bound: Array) -> Certificate | None:
+        best = None
+        for _ in self._boxes(bound):
+            found = self._at(bound, self.request)
+            if best and log_volume(found) <= log_volume(best):
+                break
+            if log_volume(best := found) > self.plant.domain.log_volume + _SMALL_SET:
+                break
+        return best
+
+    def _at(self, bound: Array, request: Request) -> Certificate | None:
         if (search := self._search(request, bound, bound)) is None:
             return None
-        found = search.largest_set(search.fraction, least)
+        found = search.largest_set(search.fraction)
         self._failures = search.failures()
         if found is None or self._observer is None:
             return None
@@ -97,12 +124,15 @@ class ObservedPortfolio:
 
     def _largest_bound(self) -> Certificate | None:
         """The estimate is best with no attack. What is withstood with that one settles the family, and is too much."""
-        with clock.limit(_TIME_FOR_THE_FIRST_SEARCH * clock.left()):
-            if (search := self._search(self.request, 0 * self.plant.bound(None), None)) is None:
-                return None
-            hopeful = search.largest_bound()
-        self._failures = search.failures()
-        if hopeful is None:
+        no_attack = 0 * self.plant.bound(None)
+        for _ in self._boxes(no_attack):
+            with clock.limit(_TIME_FOR_THE_FIRST_SEARCH * clock.left()):
+                if (search := self._search(self.request, no_attack, None)) is not None:
+                    hopeful = search.largest_bound()
+                    self._failures = search.failures()
+                    if hopeful is not None:
+                        break
+        else:
             return None
         floor = log_volume(hopeful) - math.log(2) if search.floor is None else search.floor
         floor = min(floor, log_volume(hopeful)) - _ROUNDING
