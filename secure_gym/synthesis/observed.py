@@ -26,6 +26,8 @@ from .unobservable import GOOD_SENSOR, hidden_states, with_sensors
 
 _TIME_FOR_THE_DESIGN = 0.25  # parts of the time left
 _TIME_FOR_THE_FIRST_SEARCH = 0.5
+_TIME_FOR_A_POOR_ESTIMATE = 0.4  # the rest is for narrower boxes
+_POOR_ESTIMATE = 0.15  # of some state's scale
 _RESOLUTION = 0.06  # relative, of the largest bound
 _LEAST_FRACTION = 1e-3  # of the bound that is withstood with the best estimate
 _LONGEST_DIAGNOSIS = 30.0  # seconds
@@ -113,9 +115,13 @@ class ObservedPortfolio:
     def _at(self, bound: Array, request: Request) -> Certificate | None:
         if (search := self._search(request, bound, bound)) is None:
             return None
-        found = search.largest_set(search.fraction)
+        assert self._observer is not None
+        is_poor = (self._observer.error / self.plant.scale).max() > _POOR_ESTIMATE
+        may_narrow = is_poor and any(rate.degree > 1 for rate in self.plant.uncertain.field)
+        with clock.limit(clock.left() * (_TIME_FOR_A_POOR_ESTIMATE if may_narrow else 1.0)):
+            found = search.largest_set(search.fraction)
         self._failures = search.failures()
-        if found is None or self._observer is None:
+        if found is None:
             return None
         with clock.overtime():
             verdict = with_observer(Verdict("proved", "", certificate=found), self.plant, self._observer)
