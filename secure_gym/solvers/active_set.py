@@ -62,7 +62,7 @@ def enforce(u: Array, excess: float, work: Array, active: int) -> int:
     multipliers = work[VECTORS, _MULTIPLIERS]
     direction = work[VECTORS, _DIRECTION]
     own = 0.0
-    while True:
+    for _ in range(m + 1):  # a pass that does not return drops one of at most m constraints
         left = _orthogonalise(work, active)
         full = excess / left if left > _DEPENDENT and active < m else np.inf
         partial = np.inf
@@ -91,3 +91,4 @@ def enforce(u: Array, excess: float, work: Array, active: int) -> int:
             return active + 1
         _drop(work, active, blocking)
         active -= 1
+    return -1

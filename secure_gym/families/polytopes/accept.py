@@ -59,10 +59,14 @@ class Problem(NamedTuple):
 
 
 class Near(NamedTuple):
-    """The faces of a `Test` that some input could break at one state, in (1, v) alone, and their `values` at some v."""
+    """The faces of a `Test` that some input could break at one state, in (1, v) alone, and their `values` at some v.
+
+    `chosen` has the place of each among the test's `faces`.
+    """
 
     matrix: Array
     faces: Array
+    chosen: Array
     flat: int
     total: int
     values: Array
@@ -169,14 +173,13 @@ def add_products(matrix: Array, first: int, factors: Array, start: Array, values
     """values = start + factors @ matrix[first:] in `count` columns, in an order that suits vector instructions."""
     for k in range(count):
         values[k] = start[k]
-    j = 0
-    while j + 3 <= len(factors):  # three rows to a pass, since the time goes into loads and stores
+    whole = len(factors) - len(factors) % 3
+    for j in range(0, whole, 3):  # three rows to a pass, since the time goes into loads and stores
         a, b, c = factors[j], factors[j + 1], factors[j + 2]
         row = first + j
         for k in range(count):
             values[k] = ((values[k] + matrix[row, k] * a) + matrix[row + 1, k] * b) + matrix[row + 2, k] * c
-        j += 3
-    for rest in range(j, len(factors)):
+    for rest in range(whole, len(factors)):
         factor = factors[rest]
         for k in range(count):
             values[k] += matrix[first + rest, k] * factor
@@ -191,24 +194,23 @@ def norm(values: Array, first: int, count: int) -> float:
 
 
 @helper
-def _keeps(values: Array, radius: Array, flat: int, count: int, n: int) -> bool:
-    """Whether the first `count` faces hold. NaN fails (Lemma 23)."""
+def _keeps(values: Array, radius: Array, chosen: Array | None, flat: int, count: int, n: int) -> bool:
+    """Whether the first `count` faces hold, of those that are `chosen` if any are. NaN fails (Lemma 23)."""
     kept = True
     for k in range(flat):
-        kept &= abs(values[k]) <= radius[k]
+        kept &= abs(values[k]) <= radius[k if chosen is None else chosen[k]]
     for k in range(flat, count):
-        kept &= norm(values, flat + (k - flat) * n, n) <= radius[k]
+        kept &= norm(values, flat + (k - flat) * n, n) <= radius[k if chosen is None else chosen[k]]
     return kept
 
 
 @helper
-def _gather_near(
-    matrix: Array, faces: Array, flat: int, n: int, base: Array, chosen: Array, near: Array, near_faces: Array
-) -> tuple[int, int]:
-    """Copy the faces that some input could break, from their values `base` at v = 0. NaN is near (Lemma 23).
+def _gather_near(matrix: Array, faces: Array, flat: int, n: int, chosen: Array, near: Array) -> tuple[int, int]:
+    """Choose the faces that some input could break, from their values near[0] at v = 0. NaN is near (Lemma 23).
 
-    `near` gets their base and then their effects. Returns how many are flat, and how many there are.
+    `near` gets their values, moved to the front, and then their effects. Returns how many are flat, and their number.
     """
+    base = near[0]
     count = 0
     for k in range(flat):
         if not abs(base[k]) <= faces[_CLEAR, k]:
@@ -222,8 +224,6 @@ def _gather_near(
     column = 0
     for place in range(count):
         k = chosen[place]
-        near_faces[RADIUS, place] = faces[RADIUS, k]
-        near_faces[WEIGHT, place] = faces[WEIGHT, k]
         first, rows = (k, 1) if k < flat else (flat + (k - flat) * n, n)
         for source in range(first, first + rows):
             near[0, column] = base[source]
@@ -238,10 +238,8 @@ def new_scratch(problem: Problem) -> Any:
     """Working memory, in the order in which `step` names it."""
     n = problem.states.shape[1]
     m = len(problem.secure)
-    matrix, faces, _ = problem.test
-    columns = max(matrix.shape[1], problem.possible.matrix.shape[1], n)
-    vectors = np.empty(n), np.empty(m), np.empty(columns), np.empty(columns)
-    return vectors, np.empty(faces.shape[1], np.uint32), np.empty((1 + m, matrix.shape[1])), np.empty(faces.shape)
+    columns = max(problem.test.matrix.shape[1], problem.possible.matrix.shape[1], n)
+    return np.empty(n), np.empty(m), np.empty(columns), np.empty(columns, np.uint32), np.empty((1 + m, columns))
 
 
 @inlined
@@ -250,7 +248,7 @@ def step(
 ) -> None:
     """`choose(aids, i, near, n, ranges, v)` moves v from command i to a proposal, or returns False (Lemma 23)."""
     limits, secure, table, ranges, gain, backed, model, test, possible = problem
-    (point, v, base, values), chosen, near, near_faces = scratch
+    point, v, values, chosen, near = scratch
     n = states.shape[1]
     m = len(secure)
     for i in range(len(states)):
@@ -260,18 +258,18 @@ def step(
             covered &= abs(point[j] - memory[i, _PREDICTION + j]) <= table[_SURPRISING, j]
         if not (covered and backed):
             add_products(possible.matrix, 1, point, possible.matrix[0], values, possible.matrix.shape[1])
-            covered = _keeps(values, possible.faces[RADIUS], possible.flat, possible.faces.shape[1], n)
+            covered = _keeps(values, possible.faces[RADIUS], None, possible.flat, possible.faces.shape[1], n)
         passed = True
         if m > 0 or not backed:
-            add_products(test.matrix, 1, point, test.matrix[0], base, test.matrix.shape[1])
-            flat, count = _gather_near(test.matrix, test.faces, test.flat, n, base, chosen, near, near_faces)
+            add_products(test.matrix, 1, point, test.matrix[0], near[0], test.matrix.shape[1])
+            flat, count = _gather_near(test.matrix, test.faces, test.flat, n, chosen, near)
             for attempt in range(2):  # the command, then the proposal
                 read_secure(limits, secure, inputs, i, v)
                 add_products(near, 1, v, near[0], values, flat + (count - flat) * n)
-                passed = _keeps(values, near_faces[RADIUS], flat, count, n)
+                passed = _keeps(values, test.faces[RADIUS], chosen, flat, count, n)
                 if passed or attempt or m == 0:
                     break
-                if not choose(aids, i, Near(near, near_faces, flat, count, values), n, ranges, v):
+                if not choose(aids, i, Near(near, test.faces, chosen, flat, count, values), n, ranges, v):
                     break
                 write_secure(limits, secure, inputs, i, v)
         if not passed:
@@ -284,5 +282,5 @@ def step(
             read_secure(limits, secure, inputs, i, v)
         verdicts[i] = OUTSIDE if not covered else PASSED if passed else FALLBACK if backed else FAILED
         memory[i, _COVERED] = verdicts[i] < OUTSIDE
-        add_products(model, 1, point, model[0], base, n)
-        add_products(model, 1 + n, v, base, memory[i, _PREDICTION:], n)
+        add_products(model, 1, point, model[0], values, n)
+        add_products(model, 1 + n, v, values, memory[i, _PREDICTION:], n)

@@ -50,7 +50,7 @@ class PolytopeChooser(Chooser):
 @helper
 def _nearest(broken: Near, n: int, ranges: Array, v: Array, work: Array) -> bool:
     """Move v to the nearest input that keeps the faces. False if none is found."""
-    near, faces, flat, count, values = broken
+    near, faces, chosen, flat, count, values = broken
     m = len(v)
     radius = faces[RADIUS]
     weight = faces[WEIGHT]
@@ -60,8 +60,9 @@ def _nearest(broken: Near, n: int, ranges: Array, v: Array, work: Array) -> bool
         distance = 0.0
         for k in range(count):
             length = abs(values[k]) if k < flat else norm(values, flat + (k - flat) * n, n)
-            if length > radius[k] - 0.5 * _AIM and (length - radius[k] + _AIM) * weight[k] > distance:
-                distance = (length - radius[k] + _AIM) * weight[k]
+            face = chosen[k]
+            if length > radius[face] - 0.5 * _AIM and (length - radius[face] + _AIM) * weight[face] > distance:
+                distance = (length - radius[face] + _AIM) * weight[face]
                 worst = k
         wall = -1
         for j in range(m):
@@ -86,7 +87,7 @@ def _nearest(broken: Near, n: int, ranges: Array, v: Array, work: Array) -> bool
                 return False
             for j in range(m):
                 normal[j] /= slope
-            distance = (length - radius[worst] + _AIM) / slope
+            distance = (length - radius[chosen[worst]] + _AIM) / slope
         else:
             return True
         active = enforce(v, distance, work, active)
