@@ -53,7 +53,7 @@ def test_the_size_of_a_round_face_does_not_matter(monkeypatch):
     inside = np.hypot(points[:, 0] - 0.25, points[:, 1]) <= 0.75
     for size in 10.0 ** np.arange(-300, 301, 50):
         np.testing.assert_array_equal(disc(size).level(points) <= 0, inside)
-    monkeypatch.setattr(Polytope, "_unit_round", property(lambda polytope: polytope.round))
+    monkeypatch.setattr(Polytope, "unit_round", property(lambda polytope: polytope.round))
     assert (disc(1e-100).level(points)[~inside] <= 0).any()
 
 

@@ -15,7 +15,7 @@ from ..proofs.step_test import TOLERANCE
 
 COMPILED = "compiled"
 AIM = -2 * TOLERANCE  # solvers aim below the pass mark, so that their own error does not fail the recheck
-_NO_PROPOSALS = np.zeros((0, 0))
+NO_PROPOSALS = np.zeros((0, 0))
 
 
 class Chooser:
@@ -42,7 +42,7 @@ class Chooser:
     def _proposals(self, plant: Plant, states: Array, inputs: Array) -> Array:
         """What a qpsolvers back end makes of the test's rows, as (u - trim)/reach; no rows for our own solver."""
         if self._solver == COMPILED or not len(plant.secure):
-            return _NO_PROPOSALS
+            return NO_PROPOSALS
         from ..solvers.back_ends import project
 
         low, high, trim, reach = self._test.limits[[LOW, HIGH, TRIM, REACH]][:, plant.secure]

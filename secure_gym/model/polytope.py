@@ -75,7 +75,7 @@ class Polytope(FrozenData):
         return Faces.between(np.eye(self.n), *self.box)
 
     @cached_property
-    def _half_spaces(self) -> Array:
+    def half_spaces(self) -> Array:
         """Rows h with h·ξ <= 1, for both sides of each flat face."""
         rows = self.flat.matrix[:, 0]
         middle = self.flat.middle
@@ -83,7 +83,7 @@ class Polytope(FrozenData):
         return np.r_[rows / (middle + radius), rows / (middle - radius)]
 
     @cached_property
-    def _unit_round(self) -> Faces:
+    def unit_round(self) -> Faces:
         """The round faces, scaled exactly to radii near 1. The gauge has fourth powers, which would underflow."""
         matrix, middle, _ = self.round
         radius, exponent = np.frexp(self.round.radius)
@@ -93,7 +93,7 @@ class Polytope(FrozenData):
         return np.maximum(points / self.box[0], points / self.box[1]).max(axis=1)
 
     def _round_gauge(self, points: Array) -> Array:
-        matrix, middle, radius = self._unit_round
+        matrix, middle, radius = self.unit_round
         values = (matrix.reshape(-1, self.n) @ points.T).reshape(len(radius), self.n, -1)
         along = (middle[:, None] @ matrix)[:, 0] @ points.T
         room = (radius**2 - (middle**2).sum(axis=1))[:, None]
@@ -102,11 +102,11 @@ class Polytope(FrozenData):
     def gauge(self, points: Array) -> Array:
         """For rows of ξ: 0 at the centre, 1 on the edge, and proportional along rays."""
         gauge = self._box_gauge(points)
-        size = max(_CHUNK // (len(self._half_spaces) + self.round.middle.size + 1), _LEAST_CHUNK)
+        size = max(_CHUNK // (len(self.half_spaces) + self.round.middle.size + 1), _LEAST_CHUNK)
         for start in range(0, len(points), size):
             block = slice(start, start + size)
             if len(self.flat.radius):
-                gauge[block] = np.maximum(gauge[block], (self._half_spaces @ points[block].T).max(axis=0))
+                gauge[block] = np.maximum(gauge[block], (self.half_spaces @ points[block].T).max(axis=0))
             if len(self.round.radius):
                 gauge[block] = np.maximum(gauge[block], self._round_gauge(points[block]))
         return gauge
@@ -123,7 +123,7 @@ class Polytope(FrozenData):
         gauge = self._box_gauge(points)
         for start in range(0, len(points) if len(self.flat.radius) else 0, _LEAST_CHUNK):
             block = slice(start, start + _LEAST_CHUNK)
-            nearest = self._half_spaces[(points[block] @ self._half_spaces.T).argmax(axis=1)]
+            nearest = self.half_spaces[(points[block] @ self.half_spaces.T).argmax(axis=1)]
             gauge[block] = np.maximum(gauge[block], (nearest * points[block]).sum(axis=1))
         if len(self.round.radius):
             gauge = np.maximum(gauge, [self._round_gauge(point[None])[0] for point in points])
@@ -161,7 +161,7 @@ class Polytope(FrozenData):
         Either mean is unbiased. With dozens of states a few rays carry it, and it comes out low.
         """
         n = self.n
-        work = n * (len(self._half_spaces) + self.round.middle.size + n)
+        work = n * (len(self.half_spaces) + self.round.middle.size + n)
         count = int(np.clip(effort * _VOLUME_WORK / work, _VOLUME_RAYS[0], effort * _VOLUME_RAYS[1]))
         in_box = self.box[0] + (self.box[1] - self.box[0]) * even_points(n, count)
         by_box = np.log(self.box[1] - self.box[0]).sum() + n * np.log(self._box_gauge(in_box) / self.gauge(in_box))

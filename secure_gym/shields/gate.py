@@ -62,6 +62,7 @@ class Gate:
     Attributes:
         remembers: Whether a step depends on `Memory`.
         line: With a delay, what rolls a reading forward.
+        exact: Whether the reading is the state. If not, `hull`, `well_inside` and `entry_level` judge a return.
     """
 
     def __init__(self, claim: Claim, evidence: Evidence, bound: Array, test: Filter, chooser: object) -> None:
@@ -71,25 +72,25 @@ class Gate:
         self._chooser = chooser
         self._region = claim.region
         self.chart = chart_of(claim, evidence)
-        self._exact = plant.perfect_sensor is plant
-        self.remembers = bool(test.memory) or not self._exact
+        self.exact = plant.perfect_sensor is plant
+        self.remembers = bool(test.memory) or not self.exact
 
         low, high = plant.input_box(bound)
         proved = {j: (low[j], high[j]) for j in plant.vulnerable.tolist()}
-        contract = _Contract(test.limits, proved, dict(zip(*self.chart)), plant.equilibrium)
+        contract = self.contract = _Contract(test.limits, proved, dict(zip(*self.chart)), plant.equilibrium)
         shortcut = test.shortcut(chooser)
         self._at_once = None if shortcut is None else Routine(_at_once, contract, shortcut)
         self._one_at_once = None if shortcut is None else SingleRow(_at_once, contract, shortcut)
-        self._way_in = Routine(_way_in, contract)
-        self._way_out = Routine(_way_out, contract)
+        self._way_in = Routine(way_in, contract)
+        self._way_out = Routine(way_out, contract)
         self.line = DelayLine(plant, bound, self.chart) if plant.delay else None
-        if not self._exact:
-            hull = self._hull = evidence.hull(claim)
+        if not self.exact:
+            hull = self.hull = evidence.hull(claim)
             error = reading_error(plant, bound, hull)
             travel = longest_step(plant, bound, hull) if plant.delay and not plant.discrete else 0.0
-            self._well_inside = inner_box(plant, hull, error + travel)
-            self._entry_level = evidence.entry_level(claim, error)
-            self._judge = Routine(_judge, plant.delay)
+            self.well_inside = inner_box(plant, hull, error + travel)
+            self.entry_level = evidence.entry_level(claim, error)
+            self._judge = Routine(judge, plant.delay)
 
     def start(self, count: int) -> Memory:
         """For episodes that begin in the certified set."""
@@ -102,7 +103,7 @@ class Gate:
         plant = self._plant
         memory = self.start(count)
         self._test.forget(memory.own, np.arange(count))
-        memory.doubt[:] = 0 if self._exact else plant.delay + 1
+        memory.doubt[:] = 0 if self.exact else plant.delay + 1
         memory.age[:] = plant.delay
         memory.past[:] = plant.trim
         return memory
@@ -116,7 +117,7 @@ class Gate:
         own = own.copy()
         path = self.line.estimates(readings, past, age) if self.line else [readings]
         lapsed = self._decide(path[-1], commands, own, inputs, status) >= OUTSIDE
-        if not self._exact and (lapsed or np.count_nonzero(doubt)):
+        if not self.exact and (lapsed or np.count_nonzero(doubt)):
             doubt = doubt.copy()
             lapsed = self._judge(self._surely_covered(path, doubt == 1), doubt, status) >= OUTSIDE
         if lapsed:
@@ -189,14 +190,14 @@ class Gate:
 
     def _surely_covered(self, path: Sequence[Array], asked: Array) -> Array:
         """In the rows that are asked, whether the readings alone show what the proof assumes of a start (Lemma 30)."""
-        low, high = self._well_inside
+        low, high = self.well_inside
         sure = asked.copy()
         for states in path[:-1]:
             sure &= ((low <= states) & (states <= high)).all(axis=1)
-        if self._entry_level < np.inf and sure.any():
+        if self.entry_level < np.inf and sure.any():
             states = self.chart.lift(path[-1][sure])
-            in_hull = ((self._hull[0] <= states) & (states <= self._hull[1])).all(axis=1)  # where rounding is bounded
-            sure[sure] = in_hull & (self._region.level(states) <= self._entry_level)
+            in_hull = ((self.hull[0] <= states) & (states <= self.hull[1])).all(axis=1)  # where rounding is bounded
+            sure[sure] = in_hull & (self._region.level(states) <= self.entry_level)
         return sure
 
 
@@ -263,16 +264,18 @@ def _entries(contract: _Contract, command: Row, inputs: Row) -> list[Number]:
     return list(command)
 
 
-def _way_in(contract: _Contract, reading: Row, command: Row, state: Row, inputs: Row, verdict: Row) -> None:
+def way_in(contract: _Contract, reading: Row, command: Row, state: Row, inputs: Row, verdict: Row) -> None:
+    """What the filter is shown: a finite state in the chart, and the clamped command."""
     lifted, clamped = _admit(contract, list(reading), _entries(contract, command, inputs))
     state.fill(lifted)
     inputs.fill(clamped)
     verdict[()] = FAILED  # until the filter says otherwise
 
 
-def _way_out(
+def way_out(
     contract: _Contract, reading: Row, command: Row, chosen: Row, verdict: Row, inputs: Row, status: Row
 ) -> Number:
+    """The inputs to apply and the status, once the filter's answer is checked against the proved range."""
     outcome, applied = _release(contract, list(reading), _entries(contract, command, inputs), list(chosen), verdict[()])
     inputs.fill(applied)
     status[()] = outcome
@@ -295,7 +298,8 @@ def _at_once(
     return outcome
 
 
-def _judge(delay: int, surely_covered: Row, doubt: Row, status: Row) -> Number:
+def judge(delay: int, surely_covered: Row, doubt: Row, status: Row) -> Number:
+    """Update the doubt, and withhold the guarantee while there is any."""
     after = doubt[()] = next_doubt(doubt[()], status[()], surely_covered[()], delay)
     outcome = status[()] = select(after > 0, larger(status[()], OUTSIDE), status[()])
     return outcome

@@ -81,7 +81,7 @@ def next_lapse(lapse: Number, status: Number) -> Number:
     return select(lapse > PASSED, lapse, select(status == ALARM, ALARM, select(status >= OUTSIDE, OUTSIDE, PASSED)))
 
 
-def _plus(start: Number, weights: Iterable[float], values: Iterable[Number]) -> Number:
+def plus(start: Number, weights: Iterable[float], values: Iterable[Number]) -> Number:
     return sum((weight * value for weight, value in zip(weights, values, strict=True) if weight), start)
 
 
@@ -93,13 +93,13 @@ def corrected(
     status: Number = PASSED
     innovations = []
     for j, output in enumerate(outputs):
-        gap = output - _plus(constants.offset[j], constants.C[j], prediction)
+        gap = output - plus(constants.offset[j], constants.C[j], prediction)
         innovations.append(innovation(gap, constants.radian[j], constants.largest[j]))
         status = larger(status, alarm(gap, innovations[j], constants.largest[j], observer.threshold[j]))
     estimate = []
     for i, predicted in enumerate(prediction):
         value = select(
-            is_first, *(_plus(predicted, gain[i], innovations) for gain in (observer.first_gain, observer.gain))
+            is_first, *(plus(predicted, gain[i], innovations) for gain in (observer.first_gain, observer.gain))
         )
         covered = (abs(predicted) <= constants.farthest[i]) & (abs(value) <= constants.farthest[i])
         status = larger(status, select(covered, PASSED, OUTSIDE))
@@ -112,13 +112,13 @@ def predicted(constants: Constants, estimate: Sequence[Number], inputs: Sequence
     observer = constants.observer
     nearest = [clip(value, low, high) for value, low, high in zip(estimate, *observer.within)]
     beyond = [value - inside for value, inside in zip(estimate, nearest)]
-    rates = [_plus(rate, row, beyond) for rate, row in zip(evaluate(constants.rates, [*nearest, *inputs]), observer.A)]
-    later = [_plus(value, row, rates) for value, row in zip(estimate, constants.integral)]
+    rates = [plus(rate, row, beyond) for rate, row in zip(evaluate(constants.rates, [*nearest, *inputs]), observer.A)]
+    later = [plus(value, row, rates) for value, row in zip(estimate, constants.integral)]
     return [clip(value, -2 * most, 2 * most) for value, most in zip(later, constants.farthest)]  # it never overflows
 
 
-def _read(constants: Constants, outputs: Row, track: Row, after: Row) -> Number:
-    """Returns whether the episode lacks its first estimate."""
+def read_row(constants: Constants, outputs: Row, track: Row, after: Row) -> Number:
+    """Correct the prediction by the outputs. Returns whether the episode lacks its first estimate."""
     *states, age, lapse = track
     prediction = states[len(states) // 2 :]
     if len(outputs) != len(constants.C):
@@ -128,7 +128,8 @@ def _read(constants: Constants, outputs: Row, track: Row, after: Row) -> Number:
     return age == _NOT_BEGUN
 
 
-def _advance(constants: Constants, inputs: Row, track: Row, status: Row) -> None:
+def advance_row(constants: Constants, inputs: Row, track: Row, status: Row) -> None:
+    """Predict the state that the next reading is of, and take a void guarantee out of the status."""
     *states, age, lapse = track
     estimate, prediction = states[: len(states) // 2], states[len(states) // 2 :]
     later = predicted(constants, estimate, list(inputs))
@@ -144,8 +145,8 @@ class Tracker:
     def __init__(self, plant: Plant, observer: Observer) -> None:
         self.plant = plant
         self.constants = Constants.of(plant, observer)
-        self._read = Routine(_read, self.constants)
-        self._advance = Routine(_advance, self.constants)
+        self._read = Routine(read_row, self.constants)
+        self._advance = Routine(advance_row, self.constants)
 
     def __reduce__(self) -> tuple[object, ...]:
         return tracker, (self.plant, self.constants.observer)

@@ -51,33 +51,34 @@ class RowFilter(Filter):
         secure = plant.secure.copy()
         self.plant = plant
         self.test = test
-        self._barrier = barrier
+        self.barrier = barrier
         table = test.table()
-        self._tape = Tape([*test.surfaces, *(test.guess or [e.ZERO] * len(secure)), *table], plant.n)
+        self.outputs = [*test.surfaces, *(test.guess or [e.ZERO] * len(secure)), *table]
+        self._tape = Tape(self.outputs, plant.n)
         self.row_shape = (len(table) // (1 + 2 * len(secure)), 1 + 2 * len(secure))
         self.box = box = np.array([test.low, test.high]).reshape(2, len(secure))
         self.limits = limits = limits.copy()
         low, high, trim, reach = limits[[LOW, HIGH, TRIM, REACH]][:, secure]
         if (box != (np.array([low, high]) - trim) / reach).any():  # a narrower range was proved
             limits[LOW, secure], limits[HIGH, secure] = np.clip(trim + reach * box * _INWARD, low, high)
-        self._problem = Problem(self._tape.code, len(test.surfaces), test.guess_is_safe, limits, secure, box)
+        self.problem = Problem(self._tape.code, len(test.surfaces), test.guess_is_safe, limits, secure, box)
 
     def rows(self, states: Array) -> Array:
-        first_row = self._problem.surfaces + len(self._problem.secure)
+        first_row = self.problem.surfaces + len(self.problem.secure)
         return self._tape(states)[:, first_row:].reshape(len(states), *self.row_shape)
 
     def apply(self, states: Array, inputs: Array, memory: Array, verdicts: Array, chooser: Any) -> None:
-        chooser.step(self._problem, states, inputs, verdicts)
-        if self._barrier is not None:
-            verdicts[self._barrier(states) > 0] = OUTSIDE
+        chooser.step(self.problem, states, inputs, verdicts)
+        if self.barrier is not None:
+            verdicts[self.barrier(states) > 0] = OUTSIDE
 
     def shortcut(self, chooser: Any) -> Shortcut | None:
         is_short = len(self._tape.code) <= _LONGEST_WRITTEN_OUT
-        return functools.partial(self._written_out, chooser.closed_form) if is_short and not self._barrier else None
+        return functools.partial(self._written_out, chooser.closed_form) if is_short and not self.barrier else None
 
     def _written_out(self, choose: Callable[..., Number] | None, state: list[Number], command: list[Number]) -> Any:
         """Lemma 5."""
-        _, surfaces, _, limits, secure, box = self._problem
+        _, surfaces, _, limits, secure, box = self.problem
         m = len(secure)
         outputs = evaluate(self._tape, state)
         rows = np.array(outputs[surfaces + m :], object).reshape(self.row_shape)

@@ -31,7 +31,7 @@ def _on_a_line(rows: Array, box: Array, v: Array) -> Number:
 
 
 @shared
-def _nearest(aids: Any, i: int, rows: Array, box: Array, v: Array) -> bool:
+def nearest(aids: Any, i: int, rows: Array, box: Array, v: Array) -> bool:
     proposals, target, work = aids
     for j in range(len(v)):
         target[j] = v[j]
@@ -45,4 +45,4 @@ def _step(
     problem: Problem, proposals: Array, work: Array | None, states: Array, inputs: Array, verdicts: Array
 ) -> None:
     aids = proposals, np.empty(len(problem.secure)), work
-    step(problem, new_scratch(problem, len(states)), _nearest, aids, states, inputs, verdicts)
+    step(problem, new_scratch(problem, len(states)), nearest, aids, states, inputs, verdicts)

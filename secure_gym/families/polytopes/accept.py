@@ -122,7 +122,7 @@ class PolytopeFilter(Filter):
             [polytope.centre, polytope.scale, _SURPRISE * unknown + _INTEGRATION_ERROR * sampled.support.extent]
         )
         model = np.ascontiguousarray(model.T)
-        self._problem = Problem(limits, secure, states, ranges, self._gain, backed, model, test, Test.of(possible, n))
+        self.problem = Problem(limits, secure, states, ranges, self._gain, backed, model, test, Test.of(possible, n))
 
     def _for_readings(self, outputs: Outputs) -> Faces:
         """Those that can fail, as faces in the reading and v that allow for its error and rounding (Lemma 23)."""
@@ -143,7 +143,7 @@ class PolytopeFilter(Filter):
         """A round face becomes one row, which is exact at the law and a little stricter away from it."""
         n = states.shape[1]
         m = len(self._at_rest)
-        matrix, (radius, *_), flats = self._problem.test
+        matrix, (radius, *_), flats = self.problem.test
         envelope = self._sampled.model.envelope
         points = (states - envelope.centre) / envelope.scale
         values = matrix[0] + points @ matrix[1 : 1 + n]
@@ -165,7 +165,7 @@ class PolytopeFilter(Filter):
         return np.concatenate([flat - reach, -flat - reach, round_], axis=1)
 
     def apply(self, states: Array, inputs: Array, memory: Array, verdicts: Array, chooser: Any) -> None:
-        chooser.step(self._problem, states, inputs, memory, verdicts)
+        chooser.step(self.problem, states, inputs, memory, verdicts)
 
 
 @inlined

@@ -98,7 +98,7 @@ def _nearest(broken: Near, n: int, ranges: Array, v: Array, work: Array) -> bool
 
 
 @shared
-def _propose(aids: Any, i: int, broken: Near, n: int, ranges: Array, v: Array) -> bool:
+def propose(aids: Any, i: int, broken: Near, n: int, ranges: Array, v: Array) -> bool:
     proposals, work = aids
     for j in range(len(v) if len(proposals) else 0):
         v[j] = proposals[i, j]
@@ -109,4 +109,4 @@ def _propose(aids: Any, i: int, broken: Near, n: int, ranges: Array, v: Array) -
 def _step(problem: Problem, proposals: Array, states: Array, inputs: Array, memory: Array, verdicts: Array) -> None:
     m = len(problem.secure)
     aids = proposals, np.empty((LAYERS, m + 2, m))
-    step(problem, new_scratch(problem), _propose, aids, states, inputs, memory, verdicts)
+    step(problem, new_scratch(problem), propose, aids, states, inputs, memory, verdicts)
