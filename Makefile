@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test docs lowest benchmarks soak
+.PHONY: demo test docs lowest benchmarks soak targets
 
 demo: $(VENV)/has-rl
 	$(BIN)/secure-gym demo
@@ -24,6 +24,9 @@ lowest: $(VENV)/has-test
 
 benchmarks: $(VENV)/has-rl $(VENV)/has-peers
 	$(BIN)/python -m benchmarks $(ONLY)
+
+targets: $(VENV)/has-test
+	$(BIN)/pytest -q tests/targets.py
 
 soak: $(VENV)/has-test
 	$(BIN)/python -m soak $(OPTIONS)

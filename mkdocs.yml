@@ -76,6 +76,7 @@ nav:
       - Command line: commands.md
       - secure_gym: api/secure_gym.md
       - secure_gym.shields: api/shields.md
+      - secure_gym.export: api/export.md
       - secure_gym.envs: api/envs.md
       - secure_gym.wrappers: api/wrappers.md
       - secure_gym.simulation: api/simulation.md

@@ -12,6 +12,7 @@ NAMES = (
     "stepping",
     "scale",
     "filtering",
+    "export",
     "learning",
     "startup",
     "proving",

@@ -10,6 +10,7 @@ from ._moved import keep_old_paths
 from ._version import __version__
 from .certificate import Certificate
 from .errors import CertificateError, InputError, IntegrationWarning, PlantError, SecureGymError, SynthesisError
+from .export import export_c
 from .families.barriers.search.verification import Verdict, verify
 from .model.plant import Plant
 from .model.readers.loading import load_plant
@@ -36,6 +37,7 @@ __all__ = [
     "SynthesisError",
     "Verdict",
     "__version__",
+    "export_c",
     "frontier",
     "load_certificate",
     "load_plant",

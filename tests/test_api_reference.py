@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 API = Path(__file__).parents[1] / "docs" / "api"
-PACKAGES = ["shields", "envs", "wrappers", "simulation", "policies", "attackers", "bench", "plots", "paper"]
+PACKAGES = ["shields", "export", "envs", "wrappers", "simulation", "policies", "attackers", "bench", "plots", "paper"]
 MODULES = [importlib.import_module(name) for name in ["secure_gym", *(f"secure_gym.{name}" for name in PACKAGES)]]
 
 

@@ -13,13 +13,14 @@ from ..attackers.training import DEFAULT_STEPS
 from ..bench.cluster import WORKER_TIMEOUT
 from ..bench.runner import DEFAULT_ATTACKERS, DEFAULT_SHIELDS
 from ..envs.roles import CONTROLLERS
+from ..export.templating import DEFAULT_PREFIX
 from ..families.barriers.search.verification import BUDGET, PROVERS
 from ..shields import SHIELDS
 from ..simulation import ATTACKS
 from ..simulation.sensors import SENSOR_ATTACKS
 from ..simulation.signals import DISTURBANCES
 from ..synthesis.registry import STRATEGIES
-from . import attacking, benchmarking, proving, showcase, simulating, values
+from . import attacking, benchmarking, exporting, proving, showcase, simulating, values
 from .output import Result
 
 Flags = dict[str, dict[str, Any]]  # for each flag, the keywords of `add_argument`
@@ -137,6 +138,7 @@ def _attackers(default: str) -> Flags:
 
 _VERIFY: Flags = {"--budget": {"type": int, "help": f"boxes that branch and bound may examine (default: {BUDGET})"}}
 _FRONTIER: Flags = {"--points": {"type": int, "default": 7, "help": "how many bounds to try"}}
+_EXPORT: Flags = {"--prefix": {"default": DEFAULT_PREFIX, "help": "with which the names of files and symbols begin"}}
 _SIMULATE: Flags = {
     "--attack": {"default": "greedy", "help": f"{', '.join(ATTACKS)}, {_OWN}"},
     "--attack-bound": _CLAIM["--attack-bound"] | {"help": "the attack's range (default: the actuator's)"},
@@ -259,6 +261,7 @@ def build_parser() -> argparse.ArgumentParser:
         writes=False,
     )
     command(proving.frontier, "lti --points 5", _FRONTIER | _SEARCH | _QUESTION, operand="PLANT", plant_flags=_PLANT)
+    command(exporting.export, "results/certify/certificate.json --out firmware", _EXPORT, operand="CERTIFICATE")
     command(
         simulating.simulate,
         "lti --attack square --state -0.1,0.2,0",
