@@ -54,12 +54,14 @@ nav:
       - Families of sets: families.md
       - Robots and obstacles: robots.md
       - Tubes: tubes.md
+      - Outputs and observers: outputs.md
       - Shields: shields.md
       - Lemmas: lemmas.md
       - Lemmas for cells and unions: lemmas-cells.md
       - The gate: lemmas-gate.md
       - Lemmas for tubes: lemmas-tubes.md
       - Lemmas for models: lemmas-models.md
+      - Lemmas for outputs: lemmas-outputs.md
       - The paper: paper.md
   - Environments:
       - Ids and wrappers: environments.md

@@ -2,6 +2,8 @@
 
 import argparse
 import functools
+import time
+import timeit
 from collections.abc import Callable
 
 import gymnasium as gym
@@ -17,7 +19,7 @@ from secure_gym.shields.estimator import Estimator
 from secure_gym.simulation import Simulator
 from secure_gym.simulation.integrator import VIOLATION, integrator
 
-from .measure import OUT, race, timed
+from .measure import OUT, timed
 
 CASES = {  # the attack bound, and the states that are measured
     "cartpole": (1.0, ("x", "theta")),
@@ -28,6 +30,7 @@ CASES = {  # the attack bound, and the states that are measured
 SHARE_OF_SCALE = 1e-3
 EPISODES = 2500
 STEPS = 400
+TIMED = 200  # steps
 AIM = 40  # steps in which the adversary builds up one error, before it turns to another
 SPOOFING = (1, 2, 3, 5, 10, 20, 50, 100, 300)  # times the declared error
 
@@ -44,8 +47,8 @@ def polytope(name: str) -> Certificate:
 
 
 def volumes() -> None:
-    for name, (bound, _) in CASES.items():
-        found, seconds = timed(synthesize, with_outputs(name), bound)
+    for name in CASES:
+        found, seconds = timed(polytope, name)
         worst = (found.estimation_error / found.plant.scale).max()
         print(f"{found}, worst error {worst:.1%} of scale, in {seconds:.0f} s", flush=True)
 
@@ -110,24 +113,32 @@ def attacks() -> None:
         worst_case("estimate taken as exact", observed, synthesize(name, observed.attack_bound, family="polytope"))
 
 
-def _steps(certificate: Certificate, count: int) -> dict[str, Callable[[], object]]:
-    """Runs of an environment, and of the shield alone on the readings of that run."""
-    plant = certificate.plant
-    keys = {"plant": plant, "shield": certificate, "attack": "random"}
-    env = gym.make("SecurePlant-v0", **keys) if count == 1 else gym.make_vec("SecurePlant-v0", count, threads=1, **keys)
-    actions = np.random.default_rng(0).uniform(-1, 1, (STEPS // 4, *(env.action_space.shape or ()))).astype(np.float32)
-    first = env.reset(seed=0)[1]
-    readings = [first["reading"], *(env.step(action)[-1]["reading"] for action in actions)]
-    commands = (plant.low + plant.high + actions * (plant.high - plant.low)) / 2
+def _steps(certificate: Certificate, observed: Certificate, count: int) -> dict[str, Callable[[], object]]:
+    """Runs of an environment, and of the shield alone on the outputs or the estimates of the `observed` plant's run."""
+
+    def environment_of(proof: Certificate) -> gym.Env | gym.vector.VectorEnv:
+        keys = {"plant": proof.plant, "shield": proof, "attack": "random", "sensor_attack": "none"}
+        return (
+            gym.make_vec("SecurePlant-v0", count, threads=1, **keys)
+            if count > 1
+            else gym.make("SecurePlant-v0", **keys)
+        )
+
+    plant, env, recorded = certificate.plant, environment_of(certificate), environment_of(observed)
+    actions = np.random.default_rng(0).uniform(-1, 1, (TIMED, *(env.action_space.shape or ()))).astype(np.float32)
+    infos = [recorded.reset(seed=0)[1], *(recorded.step(action)[-1] for action in actions)]
+    readings = [info["reading" if plant.outputs else "estimate"] for info in infos]
+    applied = np.array([info["input"] for info in infos[1:]])
+    commands = np.where(np.isin(range(plant.m), plant.vulnerable), applied, plant.trim + actions * plant.reach)
     shield = CertifiedShield(certificate)
 
     def environment() -> None:
-        env.reset(seed=0, options={"state": first["state"]})
+        env.reset(seed=0, options={"state": infos[0]["state"]})
         for action in actions:
             env.step(action)
 
     def filtering() -> None:
-        shield.reset(estimate=first.get("estimate"))
+        shield.reset(estimate=infos[0]["state"] if plant.outputs else None)
         for reading, command in zip(readings, commands):
             shield.filter(reading, command)
 
@@ -140,9 +151,11 @@ def cost() -> None:
     plant = observed.plant.replace(outputs={}, measurement_error=observed.estimation_error)
     direct = Certificate(plant, observed.candidate, observed.attack_bound, False, observed.evidence)
     for count in (1, 1024):
-        ours, peers = _steps(observed, count), _steps(direct, count)
+        ours, peers = (_steps(proof, observed, count) for proof in (observed, direct))
         for work in ours:
-            with_it, without = (1e6 * seconds / (STEPS // 4) for seconds in race(ours[work], peers[work], rounds=21))
+            timers = [timeit.Timer(runs[work], timer=time.thread_time) for runs in (ours, peers)]
+            times = [[timer.timeit(1) for timer in timers] for _ in range(25 if count == 1 else 4)]
+            with_it, without = 1e6 * np.min(times, axis=0) / TIMED
             print(f"{work}, {count} at once: {with_it:.1f} µs against {without:.1f} µs: {with_it / without - 1:+.0%}")
 
 

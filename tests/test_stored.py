@@ -150,6 +150,15 @@ def test_trace_version_3():
     np.testing.assert_allclose(trace.replay().states, trace.states, atol=1e-9)
 
 
+def test_outputs_in_files_of_version_3():
+    plant = secure_gym.load_plant(STORED / "plant-3-outputs.toml")
+    certificate = load_certificate(STORED / "certificate-3-outputs.json")
+    trace = load_trace(STORED / "trace-3-outputs.npz")
+    assert plant.fingerprint == certificate.plant.fingerprint == trace.plant.fingerprint
+    assert (np.abs(trace.readings - trace.states[:-1, :1]) <= 0.002).all()
+    assert (np.abs(trace.estimates - trace.states[:-1]) <= certificate.estimation_error).all()
+
+
 def test_certificate_of_a_plant_of_version_3():
     certificate = load_certificate(STORED / "certificate-3-unknown.json")
     assert "k from 0 to 0.5" in certificate.describe() and "from 0 to 0.1 on x" in certificate.describe()

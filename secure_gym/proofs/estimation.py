@@ -44,8 +44,14 @@ def misreading(plant: Plant) -> Array:
     return (plant.output_error + rounding + turning) * UP
 
 
+def first_threshold(plant: Plant) -> Array:
+    """A bound on the innovation of a reading of the first state (Lemma 44)."""
+    given = plant.start_error + lift_rounding(plant) + INTEGRATION_ERROR * plant.scale
+    return (np.abs(output_map(plant).C) @ given + misreading(plant)) * UP
+
+
 class Bounds(NamedTuple):
-    """On the error of every estimate, on that of the first, and on every innovation."""
+    """On the error of every estimate, on that of the first, and on every later innovation."""
 
     error: Array
     first_error: Array
@@ -59,7 +65,7 @@ class ErrorSums:
         self._plant = plant
         self._mismatch = mismatch
         n, flow = plant.n, mismatch.flow
-        self._C = C = Ball.of(output_map(plant).C)
+        C = Ball.of(output_map(plant).C)
         self._misreading = misreading(plant)
         self._moving = ~observer.constants(plant)
         kept, first_kept = (Ball.of(np.eye(n)) - gain @ C for gain in (observer.gain, observer.first_gain))
@@ -78,7 +84,6 @@ class ErrorSums:
         given = plant.start_error + lift_rounding(plant)
         self._start = (rows @ first_kept).size @ given + of_a_reading(rows, observer.first_gain)
         self._first_error = np.where(observer.first_gain.any(axis=1), self._start[0, :n] * UP, plant.start_error)
-        self._first_innovation = C.size @ given
         self._last_step = np.c_[flow.spread(C, mismatch.columns), C.size]
 
     def _responses(self, watched: Ball, kept: Ball) -> tuple[Ball, list[Array]]:
@@ -123,7 +128,7 @@ class ErrorSums:
         rates, jumps = self._mismatch.pushes(error)
         sources = np.r_[rates, jumps + INTEGRATION_ERROR * plant.scale]
         carried = self._over_all_steps(np.r_[sources, 1.0], error)[plant.n :]
-        innovation = np.maximum(carried + self._last_step @ sources, self._first_innovation)
+        innovation = carried + self._last_step @ sources
         return Bounds(self.next_error(error), self._first_error, (innovation + self._misreading) * UP)
 
 
@@ -137,7 +142,7 @@ def check_observer(plant: Plant, bound: Array, observer: Observer) -> None:
                 raise Unproved(f"the observer states {claimed:.4g} as its {key} on {name}, and {most:.4g} is shown")
     radian = output_map(plant).radian
     most = np.where(radian > 0, (np.pi - _CLEARANCE) * radian, largest_innovation(plant))
-    for j in np.flatnonzero(~(observer.threshold <= most)):
+    for j in np.flatnonzero(~(np.maximum(observer.threshold, first_threshold(plant)) <= most)):
         raise Unproved(f"the output {plant.outputs[j]} may be further than {most[j]:.4g} from its prediction")
     for i in np.setdiff1d(plant.periodic, np.flatnonzero(free_angles(plant, observer.within))):
         if not np.abs(observer.within[:, i]).max() + observer.error[i] + _CLEARANCE <= np.pi:

@@ -35,7 +35,7 @@ class Observer(FrozenData):
         first_gain: The same, for a reading of the first state.
         error: The claimed bound on |estimate - state|, at the time of each reading.
         first_error: The same, at the first step.
-        threshold: The claimed bound on each innovation. Beyond it, the alarm fires.
+        threshold: The claimed bound on each innovation after the first. Beyond it, the alarm fires.
     """
 
     attack: Array

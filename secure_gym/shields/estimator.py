@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
+from .._compile.simd import Routine, Row
 from .._support import Array
 from ..certificate import Certificate
 from ..families.observers import plain_observer
@@ -13,12 +15,29 @@ from ..model.plant import Plant
 from ..proofs.chart import Chart
 from ..proofs.delay import DelayLine
 from ..proofs.observer import Observer
-from .tracker import AGE, Tracker, tracker
+from .tracker import AGE, Constants, Tracker, corrected, predicted, tracker
 
 
 def observer_for(plant: Plant, certificate: Certificate | None) -> Observer:
     """The certificate's, so that all are compared on equal terms; or else a Kalman filter with no proved bound."""
     return (certificate and certificate.claim.observer) or plain_observer(plant)
+
+
+def _follow(constants: Constants, due: Row, inputs: Row, outputs: Row, track: Row, estimate: Row) -> None:
+    """With no delay, `Tracker.advance` and the next `read` in one pass. No status is kept."""
+    n = len(estimate)
+    prediction = predicted(constants, [track[i] for i in range(n)], list(inputs))
+    present, _ = corrected(constants, prediction, list(outputs), False)
+    for i, value in enumerate([*present, *prediction, 1.0]):
+        track.put(i, value, where=due[()])
+    for i, value in enumerate(present):
+        estimate.put(i, value, where=due[()])
+
+
+@functools.lru_cache(maxsize=16)
+def follower(own: Tracker) -> Routine | None:
+    """For a caller that owns its tracks, a quicker `advanced` and `read`: see `_follow`. None if there is a delay."""
+    return None if own.plant.delay else Routine(_follow, own.constants)
 
 
 class Estimator(NamedTuple):

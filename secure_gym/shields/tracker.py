@@ -20,7 +20,7 @@ from ..algebra.unrolled import evaluate
 from ..errors import InputError
 from ..model.plant import Plant
 from ..monitor import ALARM, OUTSIDE, PASSED
-from ..proofs.estimation import largest_innovation, output_map
+from ..proofs.estimation import first_threshold, largest_innovation, output_map
 from ..proofs.observer import Observer
 from ..proofs.prediction import Flow, farthest
 
@@ -38,6 +38,7 @@ class Constants(NamedTuple):
     offset: Array
     radian: Array
     largest: Array  # for each output, the largest innovation that is used
+    first_threshold: Array  # the alarm's, for a reading of the first state
     farthest: Array  # for each state, the largest estimate that the proof covers
     angles: list[int]
     rates: Tape  # P, of the states and the inputs
@@ -53,6 +54,7 @@ class Constants(NamedTuple):
             offset=outputs.offset,
             radian=outputs.radian,
             largest=np.where(outputs.radian > 0, FARTHEST_ANGLE * outputs.radian, largest_innovation(plant)),
+            first_threshold=first_threshold(plant),
             farthest=farthest(plant),
             angles=plant.periodic.tolist(),
             rates=Tape(observer.rates(plant), plant.n + plant.m),
@@ -95,7 +97,8 @@ def corrected(
     for j, output in enumerate(outputs):
         gap = output - plus(constants.offset[j], constants.C[j], prediction)
         innovations.append(innovation(gap, constants.radian[j], constants.largest[j]))
-        status = larger(status, alarm(gap, innovations[j], constants.largest[j], observer.threshold[j]))
+        threshold = select(is_first, constants.first_threshold[j], observer.threshold[j])
+        status = larger(status, alarm(gap, innovations[j], constants.largest[j], threshold))
     estimate = []
     for i, predicted in enumerate(prediction):
         value = select(

@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._compile.simd import Routine, Row
+from .._compile.simd import Routine
 from .._support import Array, choice, cores, floats, whole
 from ..certificate import Certificate
 from ..errors import InputError
@@ -22,7 +22,7 @@ from ..policies.policy import Player
 from ..proofs.observer import Observer
 from ..shields import Shield
 from ..shields.custom import CustomShield, own_copy
-from ..shields.estimator import Estimator, observer_for
+from ..shields.estimator import Estimator, follower, observer_for
 from .attacks import Attack, Script
 from .goals import ENTRIES_PER_STATE, GoalLike, make_goal
 from .integrator import integrator
@@ -54,12 +54,6 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 # A search makes a simulator for every rollout, and would write the same code out each time.
 _shared_routine = functools.lru_cache(maxsize=32)(Routine)
-
-
-@Routine
-def _copy_where(due: Row, source: Row, target: Row) -> None:
-    for j, value in enumerate(source):
-        target.put(j, value, where=due[()])
 
 
 class Route:
@@ -289,6 +283,14 @@ class Simulator:
         first = lanes.first_estimate[which] = self.sensor.first_estimates(lanes.key[which], lanes.state[which])
         self._estimator = own.begun(which, first)
 
+    def _update_estimates(self, own: Estimator, due: Array, stepped: bool) -> None:
+        lanes = self.lanes
+        if stepped and (follow := follower(own.tracker)) is not None:
+            follow(due, lanes.input, lanes.reading, own.tracks, lanes.estimate)
+        else:
+            self._estimator = (own.advanced(lanes.input) if stepped else own).read(lanes.reading)
+            lanes.estimate[due] = self._estimator.estimates[due]
+
     def _draw_starts(self, keys: Array, rows: Array) -> Array:
         region, reach = self.starting_set
         if reach == _UNSHIELDED_REACH and (space := free_space(self.plant)).usable and space.has_obstacles:
@@ -347,9 +349,7 @@ class Simulator:
             jobs = [_pool(os.getpid()).submit(self._step, part) for part in others]
             self.largest_action = max([self._step(own), *(job.result() for job in jobs)])
         if not self._plain:
-            if self._estimator is not None:
-                self._estimator = self._estimator.advanced(lanes.input)
-            self._finish_observations(lanes.active)
+            self._finish_observations(lanes.active, stepped=True)
 
     def _step(self, lanes: Lanes) -> float:
         route = self.route
@@ -374,7 +374,7 @@ class Simulator:
         self._observe(state, lanes.input, lanes.active, lanes.clock, lanes.true_observation, lanes.cost)
         return largest
 
-    def _finish_observations(self, due: Array) -> None:
+    def _finish_observations(self, due: Array, stepped: bool = False) -> None:
         """Add the goal to the observations of the true states, and then put the readings in their place."""
         lanes = self.lanes
         if self.task is not None:
@@ -384,8 +384,7 @@ class Simulator:
         if not self.sensor.perfect:
             self.sensor.read(lanes, due, self.route.reader)
             if self._estimator is not None:
-                self._estimator = self._estimator.read(lanes.reading)
-                _copy_where(due, self._estimator.estimates, lanes.estimate)
+                self._update_estimates(self._estimator, due, stepped)
             self._show(lanes.reading if self.shows_outputs else lanes.estimate, lanes.observation)
             if self.task is not None:
                 self.task.show(lanes, lanes.estimate)
