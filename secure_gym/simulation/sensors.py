@@ -155,7 +155,7 @@ class Sensor:
         if self.attack.kind is not None:
             raise InputError("spoofs: the attacker sets the sensor's error, so leave out sensor_attack")
 
-    def reader(self, script: Script, region: Region, observer: Observer | None) -> Routine:
+    def reader(self, script: Script, region: Region, observer: Observer | None = None) -> Routine:
         """What `read` needs under this attack on the actuators, and in order to aim at this set."""
         threat = sensor_threat(self.plant, region) if self.kind == GREEDY else None
         column = script.width - len(self.bounds) if script.spoofs else None
