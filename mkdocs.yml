@@ -56,6 +56,7 @@ nav:
       - Tubes: tubes.md
       - Outputs and observers: outputs.md
       - Shields: shields.md
+      - Export to C: export.md
       - Lemmas: lemmas.md
       - Lemmas for cells and unions: lemmas-cells.md
       - The gate: lemmas-gate.md

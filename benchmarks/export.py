@@ -21,6 +21,7 @@ from .measure import versus
 
 ROUNDS = 5
 MOST_PROGRAMS = 200
+SAME_ANSWER = 1e-2  # of an input's reach. DAQP meets a row to 1e-6, and an input barely moves some rows
 
 
 def least_seconds(calls: Callable[[], Iterable[tuple[Any, ...]]]) -> Array:
@@ -57,6 +58,7 @@ def quadratic_programs(shield: CertifiedShield, episodes: Episodes) -> tuple[Arr
         upper = np.r_[(high - trim) / reach, AIM - constant[:, 0] + square @ v**2]
         lower = np.r_[(low - trim) / reach, np.full(len(constant), -1e30)]
         programs.append((np.eye(len(v)), (trim - target) / reach, linear + 2 * square * v, upper, lower))
+        assert np.abs(daqp.solve(*programs[-1])[0] - v).max() < SAME_ANSWER
     return moved, programs
 
 
@@ -76,7 +78,7 @@ def measure(name: str, certificate: Certificate, folder: Path) -> float:
         calls = least_seconds(lambda: ((daqp.solve, *program) for program in programs)) * 1e6
         reports = [daqp.solve(*program)[3] for program in programs]
         inside = np.median([report["setup_time"] + report["solve_time"] for report in reports]) * 1e6
-        cells += [f"{np.median(in_c[moved]):.2g}", f"{np.median(calls):.3g} ({inside:.2g})"]
+        cells += [f"{np.median(in_c[moved]):.2g}", f"{np.median(calls):.3g} ({inside:.3g})"]
     print("| " + " | ".join(cells) + " |" + " |" * 2 * (not programs), flush=True)
     return float(np.median(in_python) / np.median(in_c))
 

@@ -32,6 +32,7 @@ from tools.builds import BuildError, compiled, footprint, shared_library
 from tools.replay import hostile_episodes
 
 SHIPPED = builds.shipped()
+UNOPTIMISED = ["-O0", "-fno-sanitize=undefined"]  # builds several times sooner; `make targets` optimises every export
 TWINS = {"lti": ("<= -TOLERANCE", "<= INFINITY + TOLERANCE"), "cartpole": ("return kept;", "return kept | 1;")}
 
 
@@ -45,7 +46,7 @@ def exported(tmp_path_factory):
         certificate = SHIPPED.get(name) or featuring(name)
         folder = tmp_path_factory.mktemp("export")
         export_c(certificate, folder)
-        shared_library(folder / "shield.c")
+        shared_library(folder / "shield.c", flags=[] if name in TWINS or name == "spacecraft" else UNOPTIMISED)
         return certificate, folder
 
     return build
@@ -63,8 +64,8 @@ def edited(folder, target, name, old, new):
     return target
 
 
-def self_test(folder, flags=()):
-    library = ctypes.CDLL(shared_library(folder / "shield_self_test.c", folder / "shield.c", flags=["-O1", *flags]))
+def self_test(folder):
+    library = ctypes.CDLL(shared_library(folder / "shield_self_test.c", folder / "shield.c", flags=UNOPTIMISED))
     return library.shield_self_test(ctypes.create_string_buffer(library.shield_memory_size()))
 
 
@@ -130,7 +131,7 @@ def test_two_exports_and_their_examples_run_in_one_program(tmp_path, exported, c
         files[-1].write_text(files[-1].read_text().replace("int main(void)", f"int {prefix}(void);int {prefix}(void)"))
         sources += files
     (tmp_path / "both.c").write_text('#include "read.h"\n#include "Test.h"\nread_memory one;\nTest_memory other;\n')
-    program = ctypes.CDLL(shared_library(tmp_path / "both.c", *sources, flags=["-O1"]))
+    program = ctypes.CDLL(shared_library(tmp_path / "both.c", *sources, flags=UNOPTIMISED))
     assert [getattr(program, prefix)() for prefix in names] == [0, 0]
     ctypes.CDLL(None).fflush(None)
     assert capfd.readouterr().out.count("500 of 500 steps carried the guarantee") == 2
@@ -147,6 +148,7 @@ def test_the_self_test_finds_a_poor_maths_library(exported, tmp_path):
         (["-ffast-math"], "fast-math"),
         (["-ffinite-math-only"], "fast-math"),
         (["-funsafe-math-optimizations"], "fast-math"),
+        ([*builds.CORTEX_M7, "-funsafe-math-optimizations"], "fast-math"),
         (["-target", "x86-linux-musl", "-mcpu=i686"], "evaluated as doubles"),
         (["-U__DBL_MANT_DIG__", "-D__DBL_MANT_DIG__=24"], "binary64"),
     ],
@@ -197,7 +199,7 @@ def test_text_from_a_plant_file_stays_a_comment(tmp_path, exported):
     certificate = secure_gym.verify(plant, "double^2 + θ^2 - 0.9", 0.1, prover="matrix").certificate
     _, *sources = export_c(certificate, tmp_path)
     for source in sources:
-        compiled(source, ["-O0", "-trigraphs", "-fno-sanitize=undefined"])
+        compiled(source, [*UNOPTIMISED, "-trigraphs"])
     for path in tmp_path.glob("*.[ch]"):
         text = path.read_text(encoding="ascii")
         assert "injected" not in identifiers(text)

@@ -40,6 +40,7 @@ class Program:
         self._taken = set(taken)
         self._names: dict[tuple[str, str], str] = {}
         self._definitions: dict[str, str] = {}
+        self._tables: dict[tuple[str, View, bytes], View] = {}
 
     def define(self, name: str, text: str) -> str:
         """Add a definition, unless it is there already, and return the name that it got."""
@@ -57,9 +58,12 @@ class Program:
         return Scalar(self.define(name, text), value.kind, known=value.known)
 
     def table(self, name: str, array: Array) -> View:
-        view = View.like("", np.asarray(array), const=True)
-        text = f"static {view.declared(_OWN_NAME)} = {initialiser(np.asarray(array, view.kind))};"
-        return replace(view, text=self.define(name.upper(), text))
+        view = View.like(_OWN_NAME, array, const=True)
+        key = name, view, array.tobytes()
+        if key not in self._tables:  # spelling a large one out takes long
+            text = f"static {view.declared(_OWN_NAME)} = {initialiser(np.asarray(array, view.kind))};"
+            self._tables[key] = replace(view, text=self.define(name.upper(), text))
+        return self._tables[key]
 
     def function(self, name: str, about: str, result: str, parameters: Sequence[str], body: str) -> str:
         head = comment(about.replace("`", "").split("\n\n")) + "\n" if about else ""

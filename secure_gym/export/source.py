@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import hashlib
 import inspect
 import re
 from collections.abc import Callable, Sequence
@@ -22,6 +21,7 @@ from ..algebra.unrolled import evaluate
 from ..certificate import Certificate
 from ..families.choosers import chooser_for
 from ..families.ports import PORTS
+from ..files import digest
 from ..monitor import Status
 from ..proofs.sensor import nominal_attack, predictor
 from ..shields import CertifiedShield, gate, tracker
@@ -111,12 +111,8 @@ def header_and_source(shield: CertifiedShield, prefix: str) -> tuple[str, str]:
     if plant.outputs:
         blanks |= _observer(program, certificate, status)
     blanks["scratch"] = "\n".join(target.members)
-
-    def both(stamp: str) -> tuple[str, str]:
-        header, source = (filled(name, prefix, program, blanks | {"stamp": stamp}) for name in ("shield.h", "shield.c"))
-        return header, source
-
-    return both(f"0x{hashlib.sha256(both('')[0].encode()).hexdigest()[:7]}")
+    blanks["stamp"] = f"0x{digest([certificate.digest, __version__, target.members])[:7]}"
+    return filled("shield.h", prefix, program, blanks), filled("shield.c", prefix, program, blanks)
 
 
 def _claim(certificate: Certificate) -> str:

@@ -26,13 +26,9 @@ $claim
 typedef char constants_must_be_doubles[sizeof(0.1) == sizeof(double) ? 1 : -1];
 typedef char an_int_must_have_32_bits[sizeof(int) >= 4 ? 1 : -1];
 
-#if defined(__clang__) /* it has no macro for some parts of fast-math, but refuses this pragma under them */
-#pragma clang diagnostic push
-#pragma clang diagnostic ignored "-Wignored-pragmas"
-#pragma clang diagnostic ignored "-Wunknown-pragmas"
-#pragma float_control(except, on, push) /* the proof does not hold under fast-math */
-#pragma float_control(pop)
-#pragma clang diagnostic pop
+/* Clang has no macro for some parts of fast-math, but refuses this pragma under them. */
+#if defined(__clang__) && __clang_major__ >= 15
+#pragma clang fp eval_method(source) /* the proof does not hold under fast-math */
 #endif
 
 /* Do not fuse a product with a sum. Where a flag overrules this, the proof's bounds on rounding still hold. */
