@@ -113,7 +113,7 @@ def test_a_harmless_edit_is_proved_again_and_forged_evidence_is_dropped(lti, tmp
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda data: data.update(version=3), "format version 3"),
+        (lambda data: data.update(version=4), "format version 4"),
         (lambda data: data.pop("frame"), "'frame' is missing"),
         (lambda data: data.update(attack_bound=[float("nan")]), "attack_bound"),
         (lambda data: data.update(barriers=["exit()"]), "unknown function"),
@@ -146,7 +146,7 @@ def test_the_cache_is_used_and_survives_damage(tmp_path, monkeypatch):
     first = certificate_for(plant)
     (path,) = (tmp_path / "certificates").iterdir()
     with monkeypatch.context() as patch:
-        patch.delattr("secure_gym.synthesis.solving.Solver")
+        patch.delattr("secure_gym.synthesis.entry.Portfolio")
         assert certificate_for(plant).to_dict() == first.to_dict()
     path.write_text("{")
     assert certificate_for(plant).attack_bound == pytest.approx(first.attack_bound)

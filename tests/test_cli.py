@@ -124,7 +124,9 @@ def test_users_own_attacker_controller_and_certificate(cli):
     words = ["bench", "--shields", "clamp", "--attackers", "players:half", "--episodes", 2, "--workers", 1, *own]
     status, results, _ = cli(*words)
     assert (status, results["bounds"][0]["attack_bound"], results["rows"][0]["violations"]) == (0, [7.5], 2)
-    assert [cli(*words)[1]["reused"], cli(*words, "--fresh")[1]["reused"]] == [[0], []]
+    assert cli(*words)[1]["reused"] == []  # nothing identifies a user's function
+    words = ["bench", "--shields", "clamp", "--attackers", "square", "--episodes", 2, "--workers", 1, *own[:2]]
+    assert [cli(*words, *more)[1]["reused"] for more in ([], [], ["--fresh"])] == [[], [0], []]
 
 
 def test_attack_saves_its_attacker(cli):

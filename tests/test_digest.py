@@ -12,6 +12,7 @@ from released import STORED
 
 from secure_gym import Certificate, InputError, Plant, certificate, load_certificate, load_plant
 from secure_gym.families.stored import read_back
+from secure_gym.model.uncertainty import Uncertainty
 from secure_gym.proofs.arrays import from_json, to_json
 from secure_gym.proofs.claim import Claim, Unproved
 from secure_gym.proofs.submission import Submission
@@ -23,6 +24,8 @@ FILES = ("1-boxes", "1-matrix", "2-polytope", "2-cells", "2-union", "0.2.0-discr
 def parts(thing):
     if dataclasses.is_dataclass(thing):
         return {field.name: getattr(thing, field.name) for field in dataclasses.fields(thing)}
+    if isinstance(thing, Uncertainty):
+        return vars(thing)
     return dict(enumerate(thing)) if isinstance(thing, tuple) else None
 
 

@@ -19,6 +19,7 @@ LIFT_ROUNDING = 1e-14
 # 2*pi in two parts. The first has 24 bits, so its whole multiples are exact.
 _TURN_HEAD = 6.283185482025146484375
 _TURN_TAIL = -1.74845560007449713e-7
+_END_ROUNDING = 1e-15  # an angle that a turn leaves this near an end is put on it, so that pi becomes -pi
 _COARSE_OFFSET = 64.0  # adding it to a lifted angle may round by more than `LIFT_ROUNDING`
 
 
@@ -27,8 +28,9 @@ def lift(angle: Number, centre: Number) -> Number:
     """The same angle in [centre - pi, centre + pi), with its bits if it is there. For numbers, arrays and symbols."""
     low = centre - np.pi
     high = centre + np.pi
-    for _ in range(2):  # near either end, the first count of turns may be off by one
-        turns = np.floor((angle - centre) / TURN + 0.5) * ((angle < low) | (angle >= high))
+    for again in range(2):  # near either end, the first count of turns may be off by one
+        slack = again * _END_ROUNDING
+        turns = np.floor((angle - centre) / TURN + 0.5) * ((angle < low - slack) | (angle >= high + slack))
         angle = (angle - turns * _TURN_HEAD) - turns * _TURN_TAIL
     below_high = high - abs(high) * EPS / 2
     return -np.maximum(-np.maximum(angle, low), -below_high)

@@ -124,7 +124,11 @@ def held_certificate(source: Certificate | PathLike, plant: Plant | None = None)
 
 @functools.cache
 def _shipped(stem: str) -> Certificate:
-    return load_certificate(FOLDER / f"{stem}.json")
+    path = FOLDER / f"{stem}.json"
+    certificate = load_certificate(path)
+    if certificate.region.is_costly:  # estimating the volume again would take thousands of proofs
+        vars(certificate)["volume_fraction"] = read_json(path, KIND, VERSION)["volume_fraction"]
+    return certificate
 
 
 @functools.cache
