@@ -16,7 +16,7 @@ from .sets import ROUNDING
 
 
 class LateReading(NamedTuple):
-    """For the tracked states, scaled and per step. With 0 `steps`, it is not used.
+    """For the tracked states, scaled and per step. With 0 `steps`, the error is that of Lemma 14 at every step.
 
     The predictor takes the rates' slopes to be `A`, and those by the attack's variables to be `G`. Let its `surprise`
     bound what it misses in each of the last `steps` steps. Then the reading is wrong by each row of `directions` times
@@ -32,7 +32,24 @@ class LateReading(NamedTuple):
 
 
 def direction_count(coordinates: Coordinates) -> int:
-    """How many `directions` the plant's late reading has, or 0 if Lemma 14 must serve alone."""
+    """How many `directions` serve the plant's sensor best."""
+    plant = coordinates.plant
+    noisy = np.count_nonzero(plant.measurement_error[coordinates.order[: coordinates.held]])
+    return _attack_directions(coordinates) or (coordinates.held if plant.delay else int(noisy))
+
+
+def _by_state(error: Array, columns: int) -> LateReading:
+    """The largest errors are directions too, since a feedback moves several states at once by each."""
+    count = len(error)
+    largest = np.argsort(-error, kind="stable")[:columns]
+    directions = np.zeros((columns, count))
+    directions[np.arange(len(largest)), largest] = error[largest]
+    least = np.where(directions.any(axis=0), 0.0, error)
+    return LateReading(0, directions, least, np.zeros((count, count)), np.zeros((0, count)), np.zeros((0, count)))
+
+
+def _attack_directions(coordinates: Coordinates) -> int:
+    """Of a late reading, or 0 if Lemma 14 must serve alone."""
     plant = coordinates.plant
     count = plant.delay * len(plant.vulnerable)
     suits = coordinates.held == coordinates.tracked and not plant.beyond_control_affine
@@ -42,9 +59,10 @@ def direction_count(coordinates: Coordinates) -> int:
 def late_reading(coordinates: Coordinates, bound: Array, hull: Box, columns: int) -> LateReading:
     """With this many `directions`, of which some may be zero."""
     plant, count = coordinates.plant, coordinates.tracked
+    if not 0 < _attack_directions(coordinates) <= columns:
+        error = reading_error(plant, bound, hull) + lift_rounding(plant)
+        return _by_state(coordinates.scaled(error)[:count], columns)
     directions = np.zeros((columns, count))
-    if not 0 < direction_count(coordinates) <= columns:
-        return LateReading(0, directions, np.zeros(count), *(np.zeros((0, count)) for _ in range(3)))
     model = predictor(plant)
     time = 1.0 if plant.discrete else plant.dt
     swing = np.diff(plant.input_box(bound), axis=0)[0, plant.vulnerable] / 2

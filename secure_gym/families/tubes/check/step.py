@@ -116,7 +116,7 @@ def forget(scratch: Scratch) -> None:
 def set_feedback(model: Model, section: Section, steps: int, scratch: Scratch) -> None:
     """Set the `error` and the `feedback` of the cross-section after this many steps, once its radius is set."""
     late = model.late
-    is_known = 0 < late.steps <= steps
+    is_known = late.steps <= steps
     surprise = scratch.vectors[_SURPRISE]
     for i in range(len(section.error)):
         section.error[i] = model.states[ERROR, i]

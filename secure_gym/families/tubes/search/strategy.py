@@ -17,7 +17,6 @@ from ....certificate import Certificate
 from ....checker import check
 from ....model.plant import Plant
 from ....proofs.claim import Claim, Unproved
-from ....proofs.sensor import reading_error
 from ...strategy import Strategy
 from ..check.backups import LinearBackup
 from ..check.coordinates import Coordinates, Role, passive_states
@@ -27,7 +26,7 @@ from ..check.evidence import TubeEvidence
 from ..check.linearisation import shared_terms
 from ..check.model import hull_of
 from ..check.region import spread_states
-from ..check.sets import MOST_TRACKED
+from ..check.sets import MOST_GENERATORS, MOST_TRACKED
 from ..check.shape import TubeShape
 from .backup import BackupTuner
 from .equilibrium import Equilibrium, equilibria
@@ -139,6 +138,8 @@ class Tubes(Strategy):
             failure = "no feedback was found that holds the plant at rest"
             for recent in SETTINGS.recent_steps:
                 for draft in (draft for draft in drafts if draft.time_constant < LONGEST_HORIZON):
+                    if recent * draft.design.generators.shape[3] > MOST_GENERATORS:
+                        continue
                     arrivals = draft.loop.arrivals(draft.gain, draft.time_constant)
                     try:
                         design = with_resting_sets(self.plant, draft.design, recent, arrivals, draft.time_constant)
@@ -265,9 +266,7 @@ def _misreadings(coordinates: Coordinates, bound: Array, within: Array) -> Array
     plant, held = coordinates.plant, coordinates.held
     hull = hull_of(plant, within)
     late = late_reading(coordinates, bound, hull, direction_count(coordinates))
-    if not late.steps:
-        return np.diag(reading_error(plant, bound, hull)[coordinates.order[:held]])
-    return np.r_[late.directions, np.diag(late.least)] * coordinates.unit[:held]
+    return np.r_[late.directions, np.diag(late.least)][:, :held] * coordinates.unit[:held]
 
 
 def _box_to_keep(plant: Plant, roles: Array) -> Array:
