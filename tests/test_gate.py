@@ -19,6 +19,7 @@ from secure_gym.families.polytopes.check.evidence import PolytopeEvidence
 from secure_gym.monitor import FAILED, LOW, PASSED
 from secure_gym.proofs.chart import Chart
 from secure_gym.proofs.claim import Claim, Filter, Unproved
+from secure_gym.proofs.sensor import reading_error
 from secure_gym.shields import CertifiedShield, ResidualDetector, SwitchingShield, gate, make_shield
 
 PI = Fraction("3.14159265358979323846264338327950288419716939937510")
@@ -304,3 +305,17 @@ def test_an_open_step_leaves_the_same_member_in_charge_when_another_has_no_test(
     assert switching.filter(x, [[0, 0, 0.9]] * 3).input[:, 2].tolist() == [0.4, 0.9, 0.9]
     certified.filter(x, np.zeros((3, 3)))
     assert switching._narrow._memory.own[:, 1].tolist() == certified._memory.own[:, 1].tolist() == [1, 2, 3]
+
+
+def test_a_late_angle_whose_dynamics_may_be_undefined_is_refused_with_the_reason():
+    table = {
+        "states": ["angle"],
+        "periodic": ["angle"],
+        "dynamics": {"angle": "u + sqrt(cos(angle))"},
+        "inputs": {"u": {"low": -2, "high": 2}},
+        "safe": ["abs(angle) <= 1"],
+        "dt": 0.1,
+        "delay": 1,
+    }
+    with pytest.raises(Unproved, match="may be undefined"):
+        reading_error(secure_gym.Plant(table), np.zeros(0), (np.array([-3.0]), np.array([3.0])))

@@ -287,3 +287,13 @@ def test_sliding_goes_on_far_beyond_the_range():
     dynamics = {"x": "u", "y": "2*sign(x - y)"}
     plant = plant_of(dynamics, ["x >= -1"], 1.0, range={"x": [-1, 1], "y": [-1, 1]})
     np.testing.assert_allclose(step(plant, [1e4, 1e4 - 0.5], 1.0)[0], 1e4 + 1, rtol=1e-8)
+
+
+def test_a_kink_whose_argument_is_flat_on_one_side_is_crossed():
+    inputs = {"u": {"low": -2, "high": 2}}
+    plant = Plant(
+        {"states": ["x"], "dynamics": {"x": "u - abs(min(0, x))"}, "inputs": inputs, "safe": ["abs(x) <= 9"], "dt": 2}
+    )
+    states, levels = integrator(plant)(np.array([[1.0]]), np.array([[-1.0]]), np.zeros((1, 1)))
+    assert levels[0] < 0
+    assert states[0, 0] == pytest.approx(1 - np.e, abs=1e-5)  # it reaches 0 after a second, and then x' = x - 1

@@ -178,6 +178,13 @@ def test_a_certificate_keeps_its_observer(proof, tmp_path):
         CertifiedShield(load_certificate(whole.save(tmp_path / "whole.json"), proof.plant))
 
 
+def test_tubes_are_proved_behind_an_observer():
+    certificate = secure_gym.synthesize(cart(), BOUND, family="tubes")
+    run = hostile(certificate, sensor_attack="greedy")
+    assert certificate.volume_fraction > 0.3
+    assert not run.violated.any() and (run.statuses < OUTSIDE).all()
+
+
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_the_estimate_keeps_its_bound_and_the_plant_its_limits(variant):
     certificate = secure_gym.synthesize(cart(**VARIANTS[variant]), BOUND, family="polytope")

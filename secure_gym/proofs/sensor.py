@@ -111,6 +111,8 @@ def prediction_error(plant: Plant, bound: Array, hull: Box, error: Array, of_the
     speed = np.abs(forms[:, [LO, HI]]).max(axis=1)
     if plant.uncertain.names:
         speed = np.maximum(speed, np.abs(plant.enclose(lo[:n], hi[:n], low, high)).max(axis=0))
+    if not np.isfinite(speed).all():
+        raise Unproved("the dynamics may be undefined where a late reading is rolled forward")
     travel = 0 * speed if plant.discrete or of_the_error_alone else plant.dt * (speed + plant.disturbance_box) * UP
     lo[plant.periodic] -= travel[plant.periodic] * UP
     hi[plant.periodic] += travel[plant.periodic] * UP

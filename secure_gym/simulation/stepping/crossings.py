@@ -71,9 +71,10 @@ def sample_registers(code: Array, points: int = POINTS) -> Array:
 
 @helper
 def _least_sensitivity(r: Array, row: int) -> float:
+    """Where the argument moves at all. One such as min(0, x) is flat on one side, and could else never leave it."""
     least = np.inf
     for point in range(POINTS):
-        if r[row, point] < least:
+        if 0 < r[row, point] < least:
             least = r[row, point]
     return least if least < np.inf else 0.0
 
