@@ -131,7 +131,7 @@ class Tubes(Strategy):
             drafts: list[_Rest] = []
             found: list[_Rest] = []
             for feedback in SETTINGS.feedbacks[: None if len(self.plant.secure) else 1]:
-                with contextlib.suppress(np.linalg.LinAlgError):
+                with contextlib.suppress(np.linalg.LinAlgError, ValueError):  # SciPy's, at a jump or an overflow
                     drafts.append(self._draft(equilibrium, bound, *feedback))
                 if drafts and clock.should_finish():
                     break
