@@ -146,7 +146,7 @@ def test_the_cache_is_used_and_survives_damage(tmp_path, monkeypatch):
     first = certificate_for(plant)
     (path,) = (tmp_path / "certificates").iterdir()
     with monkeypatch.context() as patch:
-        patch.delattr("secure_gym.synthesis.entry.Portfolio")
+        patch.delattr("secure_gym.synthesis.portfolio.Portfolio.solve")
         assert certificate_for(plant).to_dict() == first.to_dict()
     path.write_text("{")
     assert certificate_for(plant).attack_bound == pytest.approx(first.attack_bound)

@@ -224,7 +224,7 @@ def test_a_call_that_raises_changes_nothing(family, monkeypatch):
     with pytest.raises(InputError, match="lanes"):
         shield.reset(np.array([0, len(x)]))
     with monkeypatch.context() as patch:
-        patch.setattr(shield._gate._line, "pushed", interrupted)  # the last thing that a step does
+        patch.setattr(shield._gate.line, "pushed", interrupted)  # the last thing that a step does
         with pytest.raises(KeyboardInterrupt):
             shield.filter(x + 1, np.zeros((len(x), 2)))
     assert answers(shield, x) == answers(reference, x)
