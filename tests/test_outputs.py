@@ -184,6 +184,13 @@ def test_tubes_are_proved_behind_an_observer():
     assert certificate.volume_fraction > 0.3
     assert not run.violated.any() and (run.statuses < OUTSIDE).all()
 
+    shield = CertifiedShield(certificate)
+    shield.reset(estimate=np.zeros((3, 2)))
+    for outputs in (np.zeros((3, 1)), [[0.0], [0.1], [np.nan]]):
+        statuses = shield.filter(outputs, np.zeros((3, 2))).status
+    assert list(statuses[1:]) == ["alarm", "outside"]
+    assert [shield.tube(lane) is None for lane in range(3)] == [False, True, True]
+
 
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_the_estimate_keeps_its_bound_and_the_plant_its_limits(variant):

@@ -15,9 +15,10 @@ from ..families.choosers import chooser_for
 from ..files import PathLike
 from ..proofs.claim import Filter
 from ..synthesis.store import held_certificate
-from .base import ALL_LANES, STATUSES, Filtered, Shield, chosen_rows
+from .base import ALL_LANES, OUTSIDE, STATUSES, Filtered, Shield, chosen_rows
 from .gate import Gate, Memory
 from .output_gate import OutputGate, OutputMemory
+from .tracker import LAPSE
 
 _new_tuple = tuple.__new__  # a named tuple's own constructor takes twice as long
 
@@ -122,7 +123,10 @@ class CertifiedShield(ProvedShield):
     def tube(self, lane: int = 0) -> tuple[Array, Array] | None:
         if not (count := len(self._memory.own)):
             return None
-        return self.online.tube(self._memory.own[chosen_rows(np.array(lane), count).item()])
+        row = chosen_rows(np.array(lane), count).item()
+        if self.reads_outputs and self._memory.tracks[row, LAPSE] >= OUTSIDE:
+            return None  # the plan rests on the observer's bound, which is void (Lemma 45)
+        return self.online.tube(self._memory.own[row])
 
     def rows(self, states: Array) -> Array:
         """The test at each state: (states, rows, 1 + 2m), each row [c, a, q] asking c + a·v + q·v² <= 0.
