@@ -124,7 +124,7 @@ class CertifiedShield(ProvedShield):
         if not (count := len(self._memory.own)):
             return None
         row = chosen_rows(np.array(lane), count).item()
-        if self.reads_outputs and self._memory.tracks[row, LAPSE] >= OUTSIDE:
+        if isinstance(self._memory, OutputMemory) and self._memory.tracks[row, LAPSE] >= OUTSIDE:
             return None  # the plan rests on the observer's bound, which is void (Lemma 45)
         return self.online.tube(self._memory.own[row])
 
