@@ -73,7 +73,9 @@ nav:
       - Other environments: other-environments.md
       - The simulator: simulator.md
   - Measuring:
-      - Attackers and the benchmark: benchmark.md
+      - Attackers: attackers.md
+      - The benchmark: benchmark.md
+      - Train a controller: guides/train.md
       - Speed: speed.md
   - Reference:
       - Command line: commands.md
