@@ -43,52 +43,50 @@ validation:
 
 nav:
   - Home: index.md
-  - Start:
-      - Tutorial: tutorial.md
+  - Tutorial: tutorial.md
+  - Guides:
+      - Train a controller: guides/train.md
+  - Explanation:
       - The ideas: ideas.md
-  - Plants:
-      - Built-in plants: plants.md
-      - Your own plants: plant-files.md
-  - Proofs and shields:
       - Certificates and proofs: proofs.md
       - Families of sets: families.md
       - Robots and obstacles: robots.md
       - Tubes: tubes.md
       - Outputs and observers: outputs.md
       - Shields: shields.md
-      - Export to C: export.md
-      - Lemmas: lemmas.md
-      - Lemmas for cells and unions: lemmas-cells.md
-      - The gate: lemmas-gate.md
-      - Lemmas for tubes: lemmas-tubes.md
-      - Lemmas for models: lemmas-models.md
-      - Lemmas for outputs: lemmas-outputs.md
       - The paper: paper.md
-  - Environments:
-      - Ids and wrappers: environments.md
+      - The simulator: simulator.md
+      - Lemmas:
+          - Barriers, sensors and polytopes: lemmas.md
+          - Cells and unions: lemmas-cells.md
+          - The gate: lemmas-gate.md
+          - Tubes: lemmas-tubes.md
+          - Models: lemmas-models.md
+          - Outputs: lemmas-outputs.md
+  - Reference:
+      - Built-in plants: plants.md
+      - Your own plants: plant-files.md
+      - Environments and wrappers: environments.md
       - Attacks: attacks.md
       - Tasks: tasks.md
       - Trained policies: policies.md
-      - Many copies: vector-environments.md
+      - Vector environments: vector-environments.md
       - Other environments: other-environments.md
-      - The simulator: simulator.md
-  - Measuring:
       - Attackers: attackers.md
       - The benchmark: benchmark.md
-      - Train a controller: guides/train.md
-      - Speed: speed.md
-  - Reference:
+      - Export to C: export.md
       - Command line: commands.md
-      - secure_gym: api/secure_gym.md
-      - secure_gym.shields: api/shields.md
-      - secure_gym.export: api/export.md
-      - secure_gym.envs: api/envs.md
-      - secure_gym.wrappers: api/wrappers.md
-      - secure_gym.simulation: api/simulation.md
-      - secure_gym.attackers: api/attackers.md
-      - secure_gym.bench: api/bench.md
-      - secure_gym.plots: api/plots.md
-      - secure_gym.paper: api/paper.md
-  - Project:
+      - Speed: speed.md
       - Upgrading: upgrading.md
       - Development: development.md
+      - API:
+          - secure_gym: api/secure_gym.md
+          - secure_gym.shields: api/shields.md
+          - secure_gym.export: api/export.md
+          - secure_gym.envs: api/envs.md
+          - secure_gym.wrappers: api/wrappers.md
+          - secure_gym.simulation: api/simulation.md
+          - secure_gym.attackers: api/attackers.md
+          - secure_gym.bench: api/bench.md
+          - secure_gym.plots: api/plots.md
+          - secure_gym.paper: api/paper.md
