@@ -57,7 +57,7 @@ def main() -> None:
             violations.plot(steps / 1e3, count)
     baseline = mean_return("certified", "lqr")
     print(f"LQR behind the shield: return {baseline:.0f}")
-    returns.axhline(baseline, color="grey", ls=":", label="LQR behind the shield")
+    returns.axhline(baseline, color="black", ls=":", label="LQR behind the shield")
     returns.set(xlabel="training steps [thousands]", ylabel="mean return on fresh episodes")
     violations.set(xlabel="training steps [thousands]", ylabel="violations during training")
     returns.legend(frameon=False)

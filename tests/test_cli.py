@@ -138,6 +138,7 @@ def test_attack_saves_its_attacker(cli):
 def test_demo(cli):
     status, results, _ = cli("demo", "--steps", 20_000, "--episodes", 30)
     assert (status, [row["violations"] > 0 for row in results["rows"]]) == (0, [False, True, True])
+    assert "Another certificate proves ±20," in results["note"]
     assert_drawn(results)
 
 

@@ -7,7 +7,7 @@ from .._support import require, whole
 from ..attackers import Scenario, run_attacker
 from ..files import write_json
 from ..model.readers.loading import load_plant
-from ..shields import CertifiedShield, Shield
+from ..shields import CertifiedShield, Shield, certificate_for
 from ..synthesis import synthesize
 from .attacking import scores
 from .output import Result, folder, numbers, paragraphs, table, terms
@@ -41,8 +41,15 @@ def demo(args: Namespace) -> Result:
     claim = terms(plant, certificate)
     score = scores("defence", runs)
     headline = f"proved: attack bound {bound}, {certificate.volume_fraction:.1%} of the ball kept"
-    files = [certificate.save(out / "certificate.json"), plots.save(plots.demo_figure(runs), out / "demo.png")]
-    return Result(claim.data | score.data, paragraphs(f"{headline}\n{claim.text}", score.text) + "\n").with_files(files)
+    largest = certificate_for(plant, "largest")
+    note = (
+        f"The certified shield here keeps to an ellipsoid, which is proved only up to ±{bound}.\n"
+        f"Another certificate proves ±{numbers(largest.attack_bound)}, on about {largest.volume_fraction:.0%} of the "
+        f'ball: certificate="largest", of the family "{largest.family}".'
+    )
+    files = [certificate.save(out / "certificate.json"), plots.save(plots.demo_figure(runs, note), out / "demo.png")]
+    data = claim.data | score.data | {"note": note}
+    return Result(data, paragraphs(f"{headline}\n{claim.text}", score.text, note) + "\n").with_files(files)
 
 
 def _attack_table(summary: dict[str, Any]) -> str:

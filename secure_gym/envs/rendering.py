@@ -25,13 +25,13 @@ if TYPE_CHECKING:
     from matplotlib.lines import Line2D
 
 # From Okabe and Ito's palette, which the colour-blind can tell apart.
-SAFE = "#4d4d4d"
+UNSAFE = "#4d4d4d"  # in every figure, grey means this alone
 CERTIFIED = "#0072b2"
 ATTACKED = "#d55e00"
 GOAL = "#009e73"
 CONDITIONAL = "#e69f00"
 
-_BORDER = 0.05  # around the plant's box, as a share of its width
+_BORDER = 0.05  # around the plant's box, as a fraction of its width
 _LEVEL_LIMIT = 9.0  # levels are cut here, so that an infinite one can be contoured
 _FRAME_GRID = 141  # points along each axis of a frame's slices
 _FRAME_INCHES = (9.6, 4.4)
@@ -39,7 +39,7 @@ _FRAME_DPI = 100
 _MAX_TRACES = 10  # as many as the legend has room for
 _MAX_STEPS = 1000
 _LEAST_STEPS = 100  # on the time axis
-_ARROW = 0.06  # the heading's length, as a share of the panel
+_ARROW = 0.06  # the heading's length, as a fraction of the panel
 
 
 def plain(text: str) -> str:
@@ -194,10 +194,10 @@ class Renderer:
         figure = self._new_figure()
         figure.suptitle(plain(plant.name), x=0.65)
         margins = {"left": 0.08, "right": 0.83, "bottom": 0.12, "top": 0.92, "wspace": 0.27, "hspace": 0.12}
-        cells = figure.add_gridspec(2, 2, width_ratios=(5, 4), **margins)
-        phase = figure.add_subplot(cells[:, 0], box_aspect=1)
-        states = figure.add_subplot(cells[0, 1])
-        inputs = figure.add_subplot(cells[1, 1], sharex=states)
+        grid = figure.add_gridspec(2, 2, width_ratios=(5, 4), **margins)
+        phase = figure.add_subplot(grid[:, 0], box_aspect=1)
+        states = figure.add_subplot(grid[0, 1])
+        inputs = figure.add_subplot(grid[1, 1], sharex=states)
         states.tick_params(labelbottom=False)
         inputs.set_xlabel("time [s]")
         return Panels(
@@ -225,13 +225,13 @@ class Renderer:
         if self.plane is None:
             line = grid[:, 0, 0]
             across: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "lw": 0}
-            panels.sets = [axes.fill_between(line, 0, 1, where=unsafe[:, 0] > 0, color=SAFE, alpha=0.35, **across)]
+            panels.sets = [axes.fill_between(line, 0, 1, where=unsafe[:, 0] > 0, color=UNSAFE, alpha=0.35, **across)]
             if barrier is not None:
                 inside = barrier[:, 0] <= 0
                 panels.sets.append(axes.fill_between(line, 0, 1, where=inside, color=CERTIFIED, alpha=0.2, **across))
             axes.set(xlabel=plain(plant.label(plant.states[0])), ylabel="time [s]", xlim=(line[0], line[-1]))
         else:
-            panels.sets = draw_slice(axes, plant, self.plane, grid, -unsafe, SAFE, 0.35)
+            panels.sets = draw_slice(axes, plant, self.plane, grid, -unsafe, UNSAFE, 0.35)
             if barrier is not None:
                 panels.sets += draw_slice(axes, plant, self.plane, grid, barrier, CERTIFIED, 0.2)
             if self._conditional is not None:

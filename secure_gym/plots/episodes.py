@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 
 from ..attackers import Rollout, Trace
 from ..attackers.players import label_of
-from ..envs.rendering import ATTACKED, CERTIFIED, GOAL, SAFE, plain
+from ..envs.rendering import ATTACKED, CERTIFIED, GOAL, UNSAFE, plain
 from ..errors import InputError
 from ..monitor import ALARM
 from .canvas import axis_label, flow, panels
@@ -19,11 +19,12 @@ _MAX_STATES_SHOWN = 9
 _MAX_INPUTS_SHOWN = 5
 
 
-def demo_figure(runs: Mapping[str, Rollout]) -> Figure:
+def demo_figure(runs: Mapping[str, Rollout], note: str = "") -> Figure:
     """Draw the distance from the origin and the attacked input, for episodes on the paper's plant.
 
     Args:
         runs: By the title of its column, a rollout on `lti`.
+        note: A caption to put under the panels.
 
     Returns:
         The figure.
@@ -39,8 +40,8 @@ def demo_figure(runs: Mapping[str, Rollout]) -> Figure:
             distances.plot(time, radius, color=ATTACKED if run.violated[episode] else CERTIFIED, lw=0.8, alpha=0.5)
             if run.violated[episode]:
                 distances.plot(time[-1], radius[-1], "x", color=ATTACKED)
-        distances.axhspan(1, 1.2, color=SAFE, alpha=0.15)
-        distances.text(0.98, 0.93, "unsafe", transform=distances.transAxes, ha="right", color=SAFE)
+        distances.axhspan(1, 1.2, color=UNSAFE, alpha=0.15)
+        distances.text(0.98, 0.93, "unsafe", transform=distances.transAxes, ha="right", color=UNSAFE)
         distances.set_title(
             f"{title}\n{unsafe} of {len(run.violated)} episodes unsafe", fontsize=11, color=verdict_color
         )
@@ -50,6 +51,8 @@ def demo_figure(runs: Mapping[str, Rollout]) -> Figure:
         attack.set(xlabel="time [s]", ylim=(-22, 22))
     axes[0, 0].set_ylabel("distance from the origin |x|")
     axes[1, 0].set_ylabel("attacked input u2\n(worst episode)")
+    if note:
+        figure.supxlabel(plain(note), fontsize=11)
     return figure
 
 
@@ -134,7 +137,7 @@ def trace_figure(trace: Trace) -> Figure:
         _draw_input(axes, trace, index)
     margin = all_axes[-1]
     margin.plot(plant.dt * np.arange(1, len(trace.states)), -trace.levels, color=CERTIFIED)
-    margin.axhline(0, color=SAFE, lw=1)
+    margin.axhline(0, color=UNSAFE, lw=1)
     margin.set_ylabel("safety margin\n(below 0: unsafe)")
     for axes in all_axes:
         axes.set_xlabel("time [s]")

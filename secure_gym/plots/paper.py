@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..envs.rendering import ATTACKED, CERTIFIED, SAFE
+from ..envs.rendering import ATTACKED, CERTIFIED, UNSAFE
 from ..paper import boundary_mesh
 from ..paper.experiments import ATTACKS, START, Experiments
 from .canvas import panels
@@ -39,7 +39,7 @@ def _refinement(data: Experiments) -> Figure:
     margins.set(
         xlabel="$d_a$", ylabel=r"$\max_i \sup H + l_H d_a + l_B\delta$", title="Theorem 1 holds below zero (bound 7.5)"
     )
-    counts.loglog(spacings, [check.points for check in checks], "o-", color=SAFE, label="our mesh")
+    counts.loglog(spacings, [check.points for check in checks], "o-", color=CERTIFIED, label="our mesh")
     counts.plot(_REPORTED_SPACING, _REPORTED_POINTS, "*", ms=11, color=ATTACKED, label="reported in the paper")
     counts.set(xlabel="$d_a$", ylabel="points $N_p$", title="size of the mesh")
     for panel in (margins, counts):
@@ -75,7 +75,7 @@ def _paths(data: Experiments, names: Sequence[str]) -> Figure:
     sphere = np.stack([np.cos(around) * np.sin(up), np.sin(around) * np.sin(up), np.cos(up)], axis=-1)
     region = data.certificate.region
     for panel, (defence, runs) in zip(axes[0], data.runs.items()):
-        panel.plot_wireframe(*sphere.T, color=SAFE, lw=0.3, alpha=0.4)
+        panel.plot_wireframe(*sphere.T, color=UNSAFE, lw=0.3, alpha=0.4, label="unsafe beyond this sphere")
         if defence == "certified":
             panel.plot_surface(*(region.centre + sphere @ region.frame.T).T, color=CERTIFIED, alpha=0.12)
         for name in names:
@@ -84,7 +84,7 @@ def _paths(data: Experiments, names: Sequence[str]) -> Figure:
         panel.set(xlabel="x1", ylabel="x2", zlabel="x3", title=_TITLES[defence])
         panel.set_box_aspect((1, 1, 1), zoom=0.88)
         panel.locator_params(nbins=4)
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
     return figure
 
 

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from .._support import Array, brief, choice, vector, whole
 from ..attackers import Rollout, Trace
 from ..certificate import Certificate
-from ..envs.rendering import ATTACKED, CERTIFIED, SAFE, draw_slice, draw_tube, plain
+from ..envs.rendering import ATTACKED, CERTIFIED, UNSAFE, draw_slice, draw_tube, plain
 from ..errors import InputError
 from ..model.plant import Plant
 from ..shields import CertifiedShield
@@ -27,7 +27,7 @@ _GRID_POINTS = 241  # along each axis
 _COSTLY_STRIDES = 16, 4  # between the grid's points that are tested: everywhere, and along the set's edge
 _COARSE_GRID_POINTS = 101
 _MAX_STATES_FINE = 12  # beyond this, a barrier takes long enough to evaluate that the grid is made coarser
-_BORDER = 0.05  # around what is shown, as a share of its width
+_BORDER = 0.05  # around what is shown, as a fraction of its width
 _WIDEST_VIEW = 8.0  # in radii of the certified set, so that a small set is still seen
 _UNSAFE_FILL = 0.35
 _CERTIFIED_FILL = 0.2
@@ -124,7 +124,7 @@ def _barrier_on(certificate: Certificate, grid: Array) -> Array:
 def _draw_sets(axes: Axes, plant: Plant, certificate: Certificate | None, view: _View) -> None:
     if plant.n == 1:
         line = view.axis(0, (_GRID_POINTS - 1) * _MAX_PLANES + 1)
-        bands = [(plant.safe_set.level(line[:, None]) > 0, SAFE, _UNSAFE_FILL)]
+        bands = [(plant.safe_set.level(line[:, None]) > 0, UNSAFE, _UNSAFE_FILL)]
         if certificate is not None:
             bands.append((_barrier_on(certificate, line[:, None]) <= 0, CERTIFIED, _CERTIFIED_FILL))
         for where, color, fill in bands:
@@ -133,7 +133,7 @@ def _draw_sets(axes: Axes, plant: Plant, certificate: Certificate | None, view: 
         return
     is_costly = certificate is not None and certificate.region.is_costly  # then few of the points are tested anyway
     grid = view.grid(_GRID_POINTS if is_costly or plant.n <= _MAX_STATES_FINE else _COARSE_GRID_POINTS)
-    draw_slice(axes, plant, view.pair, grid, -plant.safe_set.level(grid), SAFE, _UNSAFE_FILL)
+    draw_slice(axes, plant, view.pair, grid, -plant.safe_set.level(grid), UNSAFE, _UNSAFE_FILL)
     if certificate is not None:
         draw_slice(axes, plant, view.pair, grid, _barrier_on(certificate, grid), CERTIFIED, _CERTIFIED_FILL)
     across, up = view.pair
@@ -145,7 +145,7 @@ def _draw_sets(axes: Axes, plant: Plant, certificate: Certificate | None, view: 
 
 
 def _set_legend(certified: bool) -> list[Artist]:
-    handles: list[Artist] = [Patch(facecolor=(SAFE, _UNSAFE_FILL), edgecolor=SAFE, label="unsafe")]
+    handles: list[Artist] = [Patch(facecolor=(UNSAFE, _UNSAFE_FILL), edgecolor=UNSAFE, label="unsafe")]
     if certified:
         handles.append(Patch(facecolor=(CERTIFIED, _CERTIFIED_FILL), edgecolor=CERTIFIED, label="certified set"))
     return handles
@@ -188,8 +188,8 @@ def certificate_figure(
         for j, bound in zip(plant.vulnerable, certificate.attack_bound)
     ]
     attack = ", ".join(attacks[:_MAX_NAMED] + ["..."] * (len(attacks) > _MAX_NAMED)) or "no input"
-    share = f"{'about ' * certificate.volume_is_estimate}{100 * certificate.volume_fraction:.3g}%"
-    figure.suptitle(plain(f"{plant.name}: {certificate.family}, {share} of the safe set\nattack on {attack}"))
+    kept = f"{'about ' * certificate.volume_is_estimate}{100 * certificate.volume_fraction:.3g}%"
+    figure.suptitle(plain(f"{plant.name}: {certificate.family}, {kept} of the safe set\nattack on {attack}"))
     return figure
 
 

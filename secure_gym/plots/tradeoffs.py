@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from .._support import Array
 from ..attackers import Sweep
 from ..certificate import Certificate
-from ..envs.rendering import ATTACKED, CERTIFIED, SAFE, plain
+from ..envs.rendering import ATTACKED, CERTIFIED, plain
 from ..errors import InputError
 from ..model.plant import Plant
 from .canvas import axis_label, panels
@@ -19,9 +19,9 @@ def _bound_label(plant: Plant) -> str:
     return f"attack bound on {axis_label(plant, plant.inputs[plant.vulnerable[0]])}{others}"
 
 
-def _share_label(certificates: Iterable[Certificate]) -> str:
+def _volume_label(certificates: Iterable[Certificate]) -> str:
     estimated = any(certificate.volume_is_estimate for certificate in certificates)
-    return "certified share of the safe set's volume [%]" + "\n(estimated)" * estimated
+    return "certified fraction of the safe set's volume [%]" + "\n(estimated)" * estimated
 
 
 def frontier_figure(plant: Plant, points: Sequence[tuple[Array, Certificate | None]]) -> Figure:
@@ -36,11 +36,11 @@ def frontier_figure(plant: Plant, points: Sequence[tuple[Array, Certificate | No
     """
     figure, ((axes,),) = panels(1, 1, 6.4, 4.2)
     proved = {bound[0]: certificate for bound, certificate in points if certificate}
-    shares = [100 * certificate.volume_fraction for certificate in proved.values()]
-    axes.plot(list(proved), shares, "o-", color=CERTIFIED, label="proved")
+    volumes = [100 * certificate.volume_fraction for certificate in proved.values()]
+    axes.plot(list(proved), volumes, "o-", color=CERTIFIED, label="proved")
     if missing := [bound[0] for bound, certificate in points if not certificate]:
         axes.plot(missing, [0] * len(missing), "x", color=ATTACKED, clip_on=False, label="no certificate found")
-    axes.set(xlabel=_bound_label(plant), ylabel=_share_label(proved.values()), title=plain(plant.name))
+    axes.set(xlabel=_bound_label(plant), ylabel=_volume_label(proved.values()), title=plain(plant.name))
     axes.set_ylim(bottom=0)
     axes.legend(frameon=False)
     return figure
@@ -54,7 +54,7 @@ def sensor_figure(certificates: Iterable[Certificate]) -> Figure:
             line of its own.
 
     Returns:
-        The figure. If some error differs between states, the axis shows the largest as a share of its state's scale.
+        The figure. If some error differs between states, the axis shows the largest as a fraction of its state's scale.
 
     Raises:
         InputError: If there is no certificate.
@@ -77,7 +77,7 @@ def sensor_figure(certificates: Iterable[Certificate]) -> Figure:
     unit = plain(units.pop())
     error_label = "measurement error on each state" + f" [{unit}]" * bool(unit)
     axes.set_xlabel(error_label if uniform else "largest measurement error [% of its state's scale]")
-    axes.set_ylabel(_share_label(certificates))
+    axes.set_ylabel(_volume_label(certificates))
     axes.set_ylim(bottom=0)
     axes.legend(drawn, [plain(label) for label in lines], frameon=False)
     return figure
@@ -96,7 +96,7 @@ def sweep_figure(sweep: Sweep) -> Figure:
     plant = sweep.certificate.plant
     proved = sweep.certificate.attack_bound[0]
     bounds = [probe.bound[0] for probe in sweep.probes]
-    axes.plot(bounds, [probe.margin for probe in sweep.probes], "o-", color=SAFE, label="strongest attack found")
+    axes.plot(bounds, [probe.margin for probe in sweep.probes], "o-", color="black", label="strongest attack found")
     axes.axvspan(0.5 * proved, proved, color=CERTIFIED, alpha=0.2, label=f"proved safe up to {proved:.4g}")
     if broken := sweep.broken:
         least = broken.bound[0]
