@@ -3,6 +3,8 @@
 python examples/shield_pendulum.py
 """
 
+from typing import NamedTuple
+
 import gymnasium as gym
 import numpy as np
 
@@ -25,31 +27,41 @@ PENDULUM = {
 NEAR_THE_TOP = {"x_init": 0.1, "y_init": 0.1}  # the options of Pendulum's reset: the largest angle and speed
 
 
-def falls(shield: str, certificate: secure_gym.Certificate, episodes: int) -> int:
-    """The number of episodes that leave the safe set, under random commands and the greedy attack."""
+class Result(NamedTuple):
+    falls: int  # episodes that leave the safe set
+    certified_starts: int  # the guarantee holds only from these
+    model_error: float  # the largest, over what the declared disturbance explains. Above 1, the proof does not apply
+
+
+def play(shield: str, certificate: secure_gym.Certificate, episodes: int) -> Result:
+    """Episodes under random commands and the greedy attack."""
     env = SafetyShield(gym.make("Pendulum-v1"), shield, certificate, state=lambda env: env.unwrapped.state)
     env = ActuatorAttack(env, "greedy")
     env.action_space.seed(0)
-    count = 0
+    falls = certified_starts = 0
+    model_error = 0.0
     for seed in range(episodes):
         _, info = env.reset(seed=seed, options=NEAR_THE_TOP)
-        assert certificate.barrier(info["state"]) <= 0  # the guarantee holds only from there
+        certified_starts += int(certificate.barrier(info["state"]) <= 0)
         truncated = fallen = False
         while not (truncated or fallen):
             observation, _, _, truncated, info = env.step(env.action_space.sample())
             cosine, sine, speed = observation
             fallen = abs(np.arctan2(sine, cosine)) > 0.25 or abs(speed) > 1
-            assert info["model_error"] <= 1
-        count += int(fallen)
-    return count
+            model_error = max(model_error, info["model_error"])
+        falls += int(fallen)
+    return Result(falls, certified_starts, model_error)
 
 
-def main(episodes: int = 100) -> dict[str, int]:
+def main(episodes: int = 100) -> dict[str, Result]:
     certificate = secure_gym.synthesize(secure_gym.Plant(PENDULUM), 0.3)
     print(certificate)
-    results = {shield: falls(shield, certificate, episodes) for shield in ("certified", "clamp")}
-    print(f"falls in {episodes} episodes:", results)
-    assert results["certified"] == 0
+    results = {shield: play(shield, certificate, episodes) for shield in ("certified", "clamp")}
+    for shield, result in results.items():
+        print(
+            f"shield={shield}: {result.falls} of {episodes} episodes fall, and {result.certified_starts} start in the "
+            f"certified set; the model's error reaches {result.model_error:.0%} of what is declared"
+        )
     return results
 
 

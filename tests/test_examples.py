@@ -22,4 +22,6 @@ def test_training_in_turns():
 
 
 def test_shielding_gymnasiums_pendulum():
-    assert example("shield_pendulum")(episodes=5) == {"certified": 0, "clamp": 5}
+    results = example("shield_pendulum")(episodes=5)
+    assert (results["certified"].falls, results["clamp"].falls) == (0, 5)
+    assert all(result.certified_starts == 5 and result.model_error <= 1 for result in results.values())
