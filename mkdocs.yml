@@ -46,6 +46,9 @@ nav:
   - Tutorial: tutorial.md
   - Guides:
       - Train a controller: guides/train.md
+      - Choose a family: guides/family.md
+      - My set is tiny, or not found: guides/tiny-set.md
+      - Run the shield in a real loop: guides/real-loop.md
   - Explanation:
       - The ideas: ideas.md
       - Certificates and proofs: proofs.md

@@ -1,4 +1,4 @@
-"""The examples in the README and the docs run, their assertions hold, and they print what the pages show."""
+"""The examples in the README and the docs run, and print what the pages show."""
 
 import re
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 import secure_gym
+from tools.guides import GUIDES, run_guide
 from tools.notebook import NOTEBOOK, TUTORIAL, notebook
 from tools.pages import agrees, run_page
 
@@ -25,7 +26,14 @@ def test_a_page(page, scratch):
     run_page(page, run_commands=page == TUTORIAL)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("guide", GUIDES, ids=lambda guide: guide.name)
+def test_a_guide_prints_and_draws_what_it_shows(guide, scratch):
+    pictures = run_guide(guide)
+    assert pictures
+    assert all(picture.read_bytes().startswith(b"\x89PNG") for picture in pictures)
+
+
+@pytest.mark.parametrize("page", PAGES + GUIDES, ids=lambda page: page.name)
 def test_links_lead_to_files(page):
     links = re.findall(r"\]\((?!https://)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
@@ -36,6 +44,14 @@ def test_a_wrong_output_fails_the_page(scratch):
     page.write_text("```python\nprint(1, 'unsafe')\n```\n\n```text\n0 unsafe\n```\n")
     with pytest.raises(AssertionError, match="It printed:\n1 unsafe"):
         run_page(page)
+
+
+def test_a_wrong_output_of_c_fails_the_page(scratch):
+    page = scratch / "page.md"
+    program = '/* one.c */\n#include <stdio.h>\nint main(void) { return puts("1 unsafe") < 0; }\n'
+    page.write_text(f"```c\n{program}```\n\n```sh\ncc one.c && ./a.out\n```\n\n```text\n0 unsafe\n```\n")
+    with pytest.raises(AssertionError, match="It printed:\n1 unsafe"):
+        run_page(page, run_commands=True)
 
 
 @pytest.mark.parametrize(
@@ -50,6 +66,9 @@ def test_a_wrong_output_fails_the_page(scratch):
         ("a\n...\nd", "a\nd\ne", False),
         ("ppo 0/20 ...", "ppo 0/20 0.0013", True),
         ("ppo 0/20 ...", "ppo 1/20 -0.1", False),
+        ("~300 violations", "41 violations", True),
+        ("~300 violations", "0 violations", False),
+        ("margin ~0.2", "margin -0.2", False),
     ],
 )
 def test_outputs_may_differ_in_their_last_digits_alone(shown, printed, expected):

@@ -2,10 +2,12 @@
 
 | block | what happens |
 | --- | --- |
-| one that opens with `# NAME.toml` or `# NAME.py` | it is saved under that name |
+| one that opens with `# NAME.toml`, `# NAME.py` or `/* NAME.c */` | it is saved under that name |
 | `python` | it is run, in one scope for the whole page |
-| `sh` | its `secure-gym` commands are parsed, or run on request |
+| `sh` | its `secure-gym` commands are parsed. On request they are run, as is `cc FILES && ./a.out` |
 | `text`, directly after one of these | it is what that block prints. `...` stands for any lines, or for a line's end |
+
+Numbers must agree to 10%. One that is shown as `~12` depends on training or on a clock, and only its sign must agree.
 """
 
 import contextlib
@@ -13,6 +15,7 @@ import io
 import math
 import re
 import shlex
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,12 +24,14 @@ from secure_gym.cli import main
 from secure_gym.cli.arguments import build_parser
 
 ELLIPSIS = "..."
+ROUGHLY = "~"
 # Searches and estimates of volume move by a few percent between versions of NumPy and SciPy, and between processors.
 TOLERANCE = 0.1
 
 _BLOCK = re.compile(r"^```(\w+)\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.DOTALL | re.MULTILINE)
-_FILE_NAME = re.compile(r"# (\w+\.(?:toml|py))\n")
-_NUMBER = re.compile(r"((?<![\w.])-?\d+(?:\.\d+)?(?:e[-+]?\d+)?)")
+_FILE_NAME = re.compile(r"(?:#|/\*) (\w+\.(?:toml|py|c))(?: \*/)?\n")
+_C_PROGRAM = re.compile(r"^cc (.*) && \./a\.out$", re.MULTILINE)
+_NUMBER = re.compile(r"((?<![\w.])~?-?\d+(?:\.\d+)?(?:e[-+]?\d+)?)")
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,12 @@ class Block:
         """What follows `secure-gym` on each line of a shell block."""
         return re.findall(r"^secure-gym (.*)", self.code, re.MULTILINE) if self.language == "sh" else []
 
+    @property
+    def c_sources(self) -> list[str]:
+        """The files of the C program that a shell block builds and runs."""
+        match = _C_PROGRAM.search(self.code) if self.language == "sh" else None
+        return [word for word in match[1].split() if word.endswith(".c")] if match else []
+
 
 def parts(text: str) -> Iterator[str | Block]:
     """The prose and the blocks of a page, in order."""
@@ -56,6 +67,12 @@ def parts(text: str) -> Iterator[str | Block]:
         yield Block(*match.groups())
         position = match.end()
     yield text[position:]
+
+
+def _same_number(shown: str, printed: str) -> bool:
+    if shown.startswith(ROUGHLY):
+        return float(shown.removeprefix(ROUGHLY)) * float(printed) > 0
+    return math.isclose(float(shown), float(printed), rel_tol=TOLERANCE)
 
 
 def _same_line(shown: str, printed: str) -> bool:
@@ -69,7 +86,7 @@ def _same_line(shown: str, printed: str) -> bool:
     theirs = _NUMBER.split(" ".join(printed_words))
     if ours[::2] != theirs[::2]:
         return False
-    return all(math.isclose(float(a), float(b), rel_tol=TOLERANCE) for a, b in zip(ours[1::2], theirs[1::2]))
+    return all(map(_same_number, ours[1::2], theirs[1::2]))
 
 
 def _same_lines(shown: list[str], printed: list[str]) -> bool:
@@ -89,6 +106,14 @@ def agrees(shown: str, printed: str) -> bool:
     return _same_lines(lines(shown), lines(printed))
 
 
+def _run_c(sources: list[str]) -> str:
+    """What a C program prints. It is built as a library with the tests' own compiler, so no `cc` is needed."""
+    from .builds import run, shared_library
+
+    library = shared_library(*(Path(source).resolve() for source in sources))
+    return run(sys.executable, "-c", "import ctypes, sys; sys.exit(ctypes.CDLL(sys.argv[1]).main())", library)
+
+
 def _run_block(block: Block, page: Path, scope: dict[str, object], run_commands: bool) -> None:
     if block.file_name:
         Path(block.file_name).write_text(block.code, encoding="utf-8")
@@ -100,6 +125,8 @@ def _run_block(block: Block, page: Path, scope: dict[str, object], run_commands:
             build_parser().parse_args(words)
         elif status := main(words):
             raise AssertionError(f"{page.name}: `secure-gym {command}` ended with status {status}")
+    if run_commands and block.c_sources:
+        print(_run_c(block.c_sources))
 
 
 def run_page(page: Path, run_commands: bool = False) -> None:
@@ -111,7 +138,7 @@ def run_page(page: Path, run_commands: bool = False) -> None:
             continue
         with contextlib.redirect_stdout(io.StringIO()) as output:
             _run_block(block, page, scope, run_commands)
-        ran = block.language == "python" or (run_commands and block.commands)
+        ran = block.language == "python" or (run_commands and (block.commands or block.c_sources))
         if ran and block.shown is not None and not agrees(block.shown, output.getvalue()):
             differences.append(f"{block.code}\nThe page shows:\n{block.shown}\nIt printed:\n{output.getvalue()}")
     if differences:
