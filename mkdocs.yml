@@ -67,6 +67,7 @@ nav:
           - Models: lemmas-models.md
           - Outputs: lemmas-outputs.md
   - Reference:
+      - Glossary: glossary.md
       - Built-in plants: plants.md
       - Your own plants: plant-files.md
       - Environments and wrappers: environments.md

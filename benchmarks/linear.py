@@ -1,4 +1,4 @@
-"""Default synthesis on linear plants: shares and times, beside ampyc's maximal robust invariant set."""
+"""Default synthesis on linear plants: volumes and times, beside ampyc's maximal robust invariant set."""
 
 import argparse
 import contextlib
@@ -25,11 +25,11 @@ PENDULUM = Plant.linear(
 )
 
 
-def sampled(plant: Plant, share: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
-    """Φ and Γ over this share of a step, with states in units of their scale and inputs in units of their reach."""
+def sampled(plant: Plant, fraction: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+    """Φ and Γ over this fraction of a step, with states in units of their scale and inputs in units of their reach."""
     A, B = plant.jacobians()
     scaled = np.c_[A * plant.scale, B * plant.reach] / plant.scale[:, None]
-    hold = expm(np.r_[scaled, np.zeros((plant.m, plant.n + plant.m))] * plant.dt * share)[: plant.n]
+    hold = expm(np.r_[scaled, np.zeros((plant.m, plant.n + plant.m))] * plant.dt * fraction)[: plant.n]
     return hold[:, : plant.n], hold[:, plant.n :]
 
 
@@ -45,7 +45,7 @@ def witness(plant: Plant, steps: int = 200_000) -> float:
     flow, steer = sampled(plant)
     gain = regulator(flow, steer[:, plant.secure])
     closed = flow + steer[:, plant.secure] @ gain
-    pushed = np.array([sampled(plant, share)[1][:, plant.vulnerable[0]] for share in np.linspace(0, 1, PARTS + 1)])
+    pushed = np.array([sampled(plant, fraction)[1][:, plant.vulnerable[0]] for fraction in np.linspace(0, 1, PARTS + 1)])
     response = np.diff(pushed, axis=0).T
     total = 0.0
     for _ in range(steps):
@@ -54,7 +54,7 @@ def witness(plant: Plant, steps: int = 200_000) -> float:
     return float(1 / np.max(total))
 
 
-def peer_share(plant: Plant, bound: np.ndarray) -> float:
+def peer_volume(plant: Plant, bound: np.ndarray) -> float:
     """For a plain regulator, at samples only, with the attack held over each step and no disturbance."""
     from ampyc.utils import Polytope, compute_mrpi
 
@@ -76,12 +76,12 @@ def peer_share(plant: Plant, bound: np.ndarray) -> float:
 def peer(plant: Plant, bound: np.ndarray) -> str:
     with multiprocessing.get_context("fork").Pool(1) as pool:
         try:
-            share, seconds = pool.apply_async(timed, (peer_share, plant, bound)).get(PEER_SECONDS)
+            fraction, seconds = pool.apply_async(timed, (peer_volume, plant, bound)).get(PEER_SECONDS)
         except multiprocessing.TimeoutError:
             return f"no answer in {PEER_SECONDS} s"
         except Exception as error:
             return f"failed ({type(error).__name__}: {error})"
-    return f"{share:.3g} in {seconds:.1f} s"
+    return f"{fraction:.3g} in {seconds:.1f} s"
 
 
 def ours(plant: Plant, bound: object, **options: object) -> str:
@@ -89,7 +89,9 @@ def ours(plant: Plant, bound: object, **options: object) -> str:
         certificate, seconds = timed(synthesize, plant, bound, **options)
     except SynthesisError as error:
         return str(error).splitlines()[0]
-    return f"{certificate.family}, {certificate.volume_fraction:.3g} at {certificate.attack_bound} in {seconds:.1f} s"
+    per_axis = certificate.volume_fraction ** (1 / plant.n)  # the geometric mean of what is kept along the axes
+    kept = f"{certificate.volume_fraction:.3g} of the volume ({per_axis:.2f} along each axis)"
+    return f"{certificate.family}, {kept} at {certificate.attack_bound} in {seconds:.1f} s"
 
 
 def collection(folder: Path) -> None:
@@ -109,7 +111,7 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.linear", description=__doc__)
     parser.add_argument("folder", nargs="?", type=Path, help="certify its .mat files at half of a regulator's bound")
     folder = parser.parse_args().folder
-    synthesize(PENDULUM, 0.1, family="polytope")  # loads the kernels
+    synthesize(PENDULUM, 0.1, family="polytope")  # loads the compiled functions
     if folder:
         return collection(folder)
     print(
