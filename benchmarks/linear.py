@@ -45,7 +45,9 @@ def witness(plant: Plant, steps: int = 200_000) -> float:
     flow, steer = sampled(plant)
     gain = regulator(flow, steer[:, plant.secure])
     closed = flow + steer[:, plant.secure] @ gain
-    pushed = np.array([sampled(plant, fraction)[1][:, plant.vulnerable[0]] for fraction in np.linspace(0, 1, PARTS + 1)])
+    pushed = np.array(
+        [sampled(plant, fraction)[1][:, plant.vulnerable[0]] for fraction in np.linspace(0, 1, PARTS + 1)]
+    )
     response = np.diff(pushed, axis=0).T
     total = 0.0
     for _ in range(steps):

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import gymnasium as gym
 import matplotlib.image
 import numpy as np
 import pytest
@@ -44,6 +45,12 @@ def assert_drawn(results, count=1):
 def test_plants(cli):
     status, results, _ = cli("plants")
     assert (status, [entry["name"] for entry in results["plants"]]) == (0, list(secure_gym.BUILT_IN))
+    versions = [version for entry in results["plants"] for version in (entry, entry["v1"]) if version]
+    listed = {version[key] for version in versions for key in ("id", "attacker_id")}
+    registered = {name for name in gym.registry if name.startswith("Secure") and not name.startswith("SecurePlant")}
+    assert listed == registered
+    families = {version["id"]: version["family"] for version in versions}
+    assert (families["SecureQuadTank-v0"], families["SecureQuadTank-v1"]) == ("ellipsoid", "polytope")
 
 
 def test_from_a_file_to_a_broken_bound(cli, tmp_path):

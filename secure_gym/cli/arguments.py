@@ -26,14 +26,16 @@ from .output import Result
 Flags = dict[str, dict[str, Any]]  # for each flag, the keywords of `add_argument`
 
 _OWN = "a saved policy (.zip) or module:name"
+_OUT = "where files go"
+_RESUMED_OUT = f"{_OUT}. Resuming loads the pickles in it, which can run any code: use only a folder that you trust"
 _EXIT_STATUS = """exit status:
   0  done, or proved
-  1  refuted, undecided, nothing found, or a cell of the benchmark failed
+  1  refuted, undecided, nothing found, or a run of the benchmark failed
   2  bad input, such as a certificate that does not hold for the plant"""
 
 _PLANT: Flags = {
     "--vulnerable": {"type": values.names, "metavar": "NAMES", "help": "the attacked inputs, as in u1,u3"},
-    "--dt": {"type": float, "metavar": "SECONDS", "help": "for which inputs are held"},
+    "--dt": {"type": float, "metavar": "SECONDS", "help": "the sampling period of the zero-order hold"},
     "--disturbance": {
         "type": values.per_state,
         "metavar": "BOUND",
@@ -49,7 +51,7 @@ _PLANT: Flags = {
         "metavar": "BOUND",
         "help": "for a plant with outputs, how wrong the first estimate may be, given likewise",
     },
-    "--delay": {"type": int, "metavar": "STEPS", "help": "by which the reading is late"},
+    "--delay": {"type": int, "metavar": "STEPS", "help": "how late the reading is"},
 }
 _SIMULATED_PLANT: Flags = _PLANT | {
     "--disturbance": {
@@ -65,32 +67,32 @@ _MATRICES: Flags = {
     "--output-error": {
         "type": values.per_state,
         "metavar": "BOUND",
-        "help": "measure only y = Cx, and this wrongly: one number, or one for each row of C",
+        "help": "measure only y = Cx, with up to this error: one number, or one for each row of C",
     },
-    "--discrete": {"action": "store_true", "default": None, "help": "they give the next state, not its derivative"},
+    "--discrete": {"action": "store_true", "default": None, "help": "A and B are in discrete time"},
     "--input-limit": {"type": values.limits, "metavar": "LIMITS", "help": "one number, or one or LOW:HIGH for each"},
     "--state-limit": {"type": values.limits, "metavar": "LIMITS", "help": "the safe set as a box, given likewise"},
     "--radius": {"type": float, "help": "the safe set as a ball"},
 }
 _QUESTION: Flags = {
-    "--continuous": {"action": "store_true", "help": "ask the continuous-time question, not the held-input one"},
+    "--continuous": {"action": "store_true", "help": "prove for continuous time, without the zero-order hold"},
     "--prover": {"choices": PROVERS, "help": "branch and bound, or matrix inequalities (default: auto)"},
 }
 _CLAIM: Flags = {
     "--attack-bound": {
         "type": values.one_or_more,
         "metavar": "BOUND",
-        "help": "from the trim: one number, or one for each vulnerable input",
+        "help": "the largest distance from the trim: one number, or one for each vulnerable input",
     },
-    "--barrier": {"metavar": "EXPRESSION", "help": "in the states, and <= 0 inside the set"},
+    "--barrier": {"metavar": "EXPRESSION", "help": "a function of the states that is <= 0 on your set"},
 }
 _SEARCH: Flags = {
     "--family": {"choices": list(STRATEGIES), "help": "the kind of set (default: the best that suits the plant)"},
     "--degree": {"type": int, "help": "2 for an ellipsoid; 4, 6, 8... for richer sets of barrier functions"},
     "--min-volume": {
         "type": float,
-        "metavar": "SHARE",
-        "help": "of the safe set to keep, from 0 to 1 (default: the plant's own, or half of what no attack leaves)",
+        "metavar": "FRACTION",
+        "help": "the volume fraction to keep, from 0 to 1 (default: the plant's own, or half of that with no attack)",
     },
     "--time-limit": {
         "type": float,
@@ -110,7 +112,7 @@ _EPISODES: Flags = {
     "--sensor-delay": {"type": int, "metavar": "STEPS", "help": "the delay to simulate (default: the plant's)"},
 }
 _SHIELD: Flags = {"--shield": {"default": "certified", "help": f"{', '.join(SHIELDS)} or module:Class"}}
-_SEED: Flags = {"--seed": {"type": int, "default": 0, "help": "of all that is random"}}
+_SEED: Flags = {"--seed": {"type": int, "default": 0, "help": "the random seed"}}
 _TRAINING: Flags = {
     "--steps": {
         "type": int,
@@ -118,7 +120,7 @@ _TRAINING: Flags = {
         + ", ".join(f"{steps} for {algorithm}" for algorithm, steps in DEFAULT_STEPS.items())
         + ")",
     },
-    "--episodes": {"type": int, "default": 100, "help": "on which each attacker is scored"},
+    "--episodes": {"type": int, "default": 100, "help": "how many episodes score each attacker"},
 }
 _POWERS: Flags = {
     "--disturbs": {"action": "store_true", "help": "let search and learned attackers set the disturbance too"},
@@ -138,13 +140,13 @@ def _attackers(default: str) -> Flags:
 
 _VERIFY: Flags = {"--budget": {"type": int, "help": f"boxes that branch and bound may examine (default: {BUDGET})"}}
 _FRONTIER: Flags = {"--points": {"type": int, "default": 7, "help": "how many bounds to try"}}
-_EXPORT: Flags = {"--prefix": {"default": DEFAULT_PREFIX, "help": "with which the names of files and symbols begin"}}
+_EXPORT: Flags = {"--prefix": {"default": DEFAULT_PREFIX, "help": "the start of each file and symbol name"}}
 _SIMULATE: Flags = {
     "--attack": {"default": "greedy", "help": f"{', '.join(ATTACKS)}, {_OWN}"},
     "--attack-bound": _CLAIM["--attack-bound"] | {"help": "the attack's range (default: the actuator's)"},
-    "--attack-start": {"type": float, "metavar": "SECONDS", "help": "until the attack begins (default: 0)"},
+    "--attack-start": {"type": float, "metavar": "SECONDS", "help": "when the attack begins (default: 0)"},
     "--state": {"type": values.numbers, "help": "the first state, as in -0.1,0.2 (default: drawn at random)"},
-    "--steps": {"type": int, "default": 500, "help": "in each episode"},
+    "--steps": {"type": int, "default": 500, "help": "the length of each episode"},
     "--episodes": {"type": int, "default": 1, "help": "how many to run"},
     "--plane": {"type": values.names, "metavar": "X,Y", "help": "the two states in whose plane the paths are drawn"},
 }
@@ -231,7 +233,7 @@ def build_parser() -> argparse.ArgumentParser:
             sub.add_argument("plant", metavar=operand, help="a built-in name (see `secure-gym plants`) or a file")
         flags = flags | {"--json": {"action": "store_true", "help": "print the results as JSON"}}
         if writes:
-            flags["--out"] = {"default": f"results/{name}", "help": "where files go"}
+            flags["--out"] = {"default": f"results/{name}", "help": _RESUMED_OUT if "--fresh" in flags else _OUT}
         for flag, keywords in flags.items():
             sub.add_argument(flag, **keywords)
         sections = {

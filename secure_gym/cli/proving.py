@@ -12,7 +12,7 @@ from ..families.barriers.search import verification
 from ..model.checks import describe
 from ..model.plant import Plant
 from ..model.readers.loading import load_plant
-from ..plants import BUILT_IN
+from ..plants import BUILT_IN, V1_TASKS, WITH_V1
 from ..shields import certificate_for
 from ..synthesis import store
 from .output import FAILURE, SUCCESS, Result, numbers, paragraphs, table, target, terms, volume
@@ -35,25 +35,29 @@ def _noting_assumptions(plant: Plant) -> Iterator[None]:
         raise
 
 
+def _ids(name: str, version: str) -> dict[str, str]:
+    stem = BUILT_IN[name]
+    return {"id": f"{stem}-{version}", "attacker_id": f"{stem}Attacker-{version}"}
+
+
 def plants(args: Namespace) -> Result:
-    """List the built-in plants and their certificates."""
+    """List the built-in plants' environment ids, each with its certificate."""
     entries = []
     lines = []
-    for name, stem in BUILT_IN.items():
+    for name in BUILT_IN:
         plant = load_plant(name)
-        certificate = certificate_for(plant)
-        entry = {
-            "name": name,
-            "id": f"{stem}-v0",
-            "attacker_id": f"{stem}Attacker-v0",
-            "description": plant.description,
-            "states": plant.states,
-            "inputs": plant.inputs,
-        }
-        entries.append(entry | terms(plant, certificate).data)
         attacked = ", ".join(plant.label(plant.inputs[j]) for j in plant.vulnerable)
-        claim = [attacked, numbers(certificate.attack_bound), certificate.family, volume(certificate)]
-        lines.append([name, entry["id"], plant.n, *claim, plant.description])
+        certificates = {"v0": certificate_for(plant)}
+        if name in WITH_V1 or name in V1_TASKS:
+            certificates["v1"] = certificate_for(plant, "v1")
+        versions = {}
+        for version, certificate in certificates.items():
+            ids = _ids(name, version)
+            versions[version] = ids | terms(plant, certificate).data
+            claim = [attacked, numbers(certificate.attack_bound), certificate.family, volume(certificate)]
+            lines.append([name, ids["id"], plant.n, *claim, plant.description if version == "v0" else ""])
+        about = {"name": name, "description": plant.description, "states": plant.states, "inputs": plant.inputs}
+        entries.append(about | versions["v0"] | {"v1": versions.get("v1")})
     headings = ["name", "id", "states", "attacked", "attack bound", "family", "volume", "description"]
     return Result({"plants": entries}, table(headings, lines))
 
@@ -100,7 +104,7 @@ def verify(args: Namespace) -> Result:
 
 
 def frontier(args: Namespace) -> Result:
-    """Plot certified volume against attack bound."""
+    """Plot the certified volume fraction against the attack bound."""
     from .. import plots
 
     plant = chosen_plant(args)
@@ -111,8 +115,8 @@ def frontier(args: Namespace) -> Result:
     lines = []
     for bound, certificate in points:
         family = certificate.family if certificate else None
-        share = certificate.volume_fraction if certificate else None
-        rows.append({"attack_bound": bound.tolist(), "volume_fraction": share, "family": family})
+        fraction = certificate.volume_fraction if certificate else None
+        rows.append({"attack_bound": bound.tolist(), "volume_fraction": fraction, "family": family})
         lines.append([numbers(bound), volume(certificate) if certificate else "none found", family or ""])
     claim = terms(plant, next((certificate for _, certificate in reversed(points) if certificate), None))
     text = paragraphs(

@@ -15,7 +15,7 @@ from .attacking import scenario_terms, scores
 from .output import FAILURE, SUCCESS, Result, folder, numbers, paragraphs
 from .reading import PLANT_KEYS, chosen_scenario, refuse
 
-_REPLAY_TOLERANCE = 1e-9  # in shares of the states' scales: another platform's rounding
+_REPLAY_TOLERANCE = 1e-9  # in fractions of the states' scales: another platform's rounding
 _SCENARIO_KEYS = ("certificate", "controller", "disturbance_mode", "sensor_attack", "sensor_bound", "sensor_delay")
 _EPISODE_KEYS = ("attack_bound", "attack_start", "state", "plane")
 

@@ -19,13 +19,13 @@ _SUBSTEPS = 50
 _EPISODES = 3
 _STEPS = 20
 _START_DEPTH = 0.9  # of the way to the set's edge
-_INPUT_TOLERANCE = 1e-6  # share of an input's reach, by which another maths library may move a solver's answer
+_INPUT_TOLERANCE = 1e-6  # fraction of an input's reach, by which another maths library may move a solver's answer
 _LIBRARY_ULPS = 3.5  # the proofs assume 4, and a sample's value is itself rounded
 _SIZES = (1e-9, 1e-3, 0.1, 0.4, 0.78, 0.999, 1.1, np.pi / 2, 2.5, np.pi, 2 * np.pi, 20.0, 300.0, 1e5)
 
 
 class _Model:
-    """A period is `substeps` times x += integral @ rates(x, u), which is the exact hold for a linear plant."""
+    """A period is `substeps` times x += integral @ rates(x, u), which is exact for a linear plant."""
 
     def __init__(self, plant: Plant) -> None:
         from scipy.linalg import expm

@@ -397,7 +397,7 @@ class _Frame:
         return self.program.constant(name, value) if is_number(value) else value
 
     def array(self, node: ast.expr) -> Any:
-        """The value. A kernel reads a constant array from a table, which takes the array's name."""
+        """The value. Compiled code reads a constant array from a table, which takes the array's name."""
         value = self.value(node)
         if self.is_kernel and isinstance(value, np.ndarray):
             return self.program.table(re.sub(r"\W+", "_", ast.unparse(node)), value)
@@ -466,7 +466,7 @@ class _Frame:
 
     def inline(self, function: Callable[..., Any], arguments: list[Any]) -> Any:
         if self.is_kernel:
-            raise Untranslatable(f"the kernel {self.function.__qualname__} calls {function.__qualname__}")
+            raise Untranslatable(f"the function {self.function.__qualname__} calls {function.__qualname__}")
         frame = _Frame(self.program, self.body, function, is_inlined=True)
         for name, value in frame.match(arguments):
             frame.variables[name] = self.held(name, value) if isinstance(value, Scalar) else value

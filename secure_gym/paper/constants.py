@@ -25,8 +25,8 @@ _BOX_BUDGET = 150_000  # under a second of branch and bound
 _BOUND_ACCURACY = 4e-3  # a sharper constant would not move the margin visibly
 
 _SAMPLES = 1000
-_DIFFERENCE_STEP = 1e-6  # as a share of a state's scale or an input's reach
-_STATE_CLEARANCE = 1e-4  # samples keep this share from the edge, so that their differences stay in the set
+_DIFFERENCE_STEP = 1e-6  # as a fraction of a state's scale or an input's reach
+_STATE_CLEARANCE = 1e-4  # samples keep this fraction from the edge, so that their differences stay in the set
 _INPUT_CLEARANCE = 1e-5  # the same, from the inputs' limits
 _ESTIMATE_SAFETY = 1.1  # samples miss the steepest point
 
@@ -43,7 +43,7 @@ class Constants:
     rounding: float = 0.0  # bounds the error of a computed H
 
     def l_H(self, shares: Array) -> Array:
-        """At these shares of the full attack. The constant is convex in the share, so its chord bounds it."""
+        """At these fractions of the full attack. The constant is convex in the fraction, so its chord bounds it."""
         return (self.l_H_unattacked + shares * (self.l_H_full_attack - self.l_H_unattacked)) * (1 + _SUM_ROUNDING)
 
 

@@ -14,7 +14,7 @@ from ..shields import ClfCbfController, certificate_for
 from ..simulation import Attack
 from .scope import covered_plant
 
-_NOTICEABLE_LOSS = 1e-3  # of the unshielded cost; a share of any less would be noise
+_NOTICEABLE_LOSS = 1e-3  # of the unshielded cost; a fraction of any less would be noise
 
 
 class Remark3Result(TypedDict):
@@ -58,7 +58,7 @@ def remark3(
         seed: The seed of every run.
 
     Returns:
-        A dict of estimates. `cost` has the mean cost per step with no attack, by shield. `won_back` is the share of
+        A dict of estimates. `cost` has the mean cost per step with no attack, by shield. `won_back` is the fraction of
         the certified shield's extra cost that the switching shield removes, or None if there is none. `violations`
         counts the unsafe episodes behind the switching shield, by attack.
 

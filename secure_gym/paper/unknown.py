@@ -51,7 +51,7 @@ class Options(TypedDict, total=False):
 
 
 class Tolerance(TypedDict):
-    """The share of these inputs' range that is proved tolerable on the common set, and on a set of their own."""
+    """The fraction of these inputs' range that is proved tolerable on the common set, and on a set of their own."""
 
     attacked: Choice
     common: float | None
@@ -126,7 +126,7 @@ def _candidate(certificate: Certificate) -> Candidate:
 
 
 def _joint_set(search: Ellipsoids, plants: list[Plant], frame: Array) -> list[Candidate]:
-    """The ellipsoid with the largest common share of the bounds, if one is found."""
+    """The ellipsoid with the largest common fraction of the bounds, if one is found."""
     unattacked = search.common_ellipsoid(plants, [plant.bound(0) for plant in plants], None, frame, 1.0)
     if not unattacked:
         return []

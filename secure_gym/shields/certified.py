@@ -57,7 +57,7 @@ class CertifiedShield(ProvedShield):
 
     Args:
         certificate: A certificate or its file. One for continuous time is proved again for held inputs.
-        solver: "compiled", or the name of a qpsolvers back end.
+        solver: "compiled", or for polytopes and barrier functions the name of a qpsolvers back end.
         monitor: Another bound for the clamp, for experiments. Inputs beyond the proved one are flagged.
 
     Raises:

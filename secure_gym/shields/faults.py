@@ -36,7 +36,7 @@ class _WithoutDisturbance(CertifiedShield):
 
 
 def faulty_shield(certificate: Certificate, fault: str) -> Shield:
-    """The certified shield with its bound overstated by half, no disturbance term, or no hold margin."""
+    """The certified shield with its bound overstated by half, no disturbance term, or no allowance for the hold."""
     if fault == "faulty-bound":
         return CertifiedShield(certificate, monitor=_OVERSTATED * certificate.attack_bound)
     return (_WithoutHold if fault == "faulty-hold" else _WithoutDisturbance)(certificate)

@@ -34,7 +34,7 @@ class Goal:
     Args:
         states: The names of those states.
         point: Their values, in physical units. None draws them for each episode.
-        tolerance: The distance at which it is reached, with each state in shares of its `plant.scale`.
+        tolerance: The distance at which it is reached, with each state in fractions of its `plant.scale`.
 
     Raises:
         InputError: If an argument is malformed.

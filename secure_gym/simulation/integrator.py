@@ -26,7 +26,7 @@ EDGE_SAMPLES = 40
 SPEED_QUANTILE = 0.9  # the checks catch the rare places where the plant is faster
 SUBSTEP_LENGTH = 0.15  # times 1/|df/dx|: a substep then errs by under 1e-6 of the state
 REFINEMENTS = (4, 16)  # factors on the number of substeps, for a step that is refused
-TOLERANCE = 1e-6  # on the error of a Runge-Kutta step, as a share of each state's scale
+TOLERANCE = 1e-6  # on the error of a Runge-Kutta step, as a fraction of each state's scale
 # Beyond these, the careful method is the faster one.
 MAX_SUBSTEPS = 1000
 MAX_LINEAR_SUBSTEPS = 64

@@ -43,7 +43,7 @@ class Lanes(NamedTuple):
     true_observation: Array  # of the true state. Without outputs it is the very array `observation`, until the reading
     cost: Array
     goal: Array
-    distance: Array  # to the goal, in shares of the states' scales
+    distance: Array  # to the goal, in fractions of the states' scales
     progress: Array  # by how much the last step shortened that distance, or the angle that it gained on a lap
     parameters: Array  # the values of those that are unknown to the shield
 

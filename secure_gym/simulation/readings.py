@@ -38,7 +38,7 @@ class Spoofing(NamedTuple):
 
 
 def _shares(spoofing: Spoofing, state: Row, clock: Value, key: Value, chosen: Row) -> list[Number]:
-    """The error on each entry of the reading, as a share of its bound."""
+    """The error on each entry of the reading, as a fraction of its bound."""
     kind = spoofing.kind
     entries = range(len(spoofing.bounds))
     if kind in (RANDOM, REPLAY):

@@ -15,7 +15,7 @@ from .randomness import episode_points, next_points, next_rays
 SHARE_ON_EDGE = {"mixed": 0.25, "edge": 1.0, "interior": 0.0}
 STARTS = tuple(SHARE_ON_EDGE)
 MAX_DRAWS = 1000
-CLEARANCE = 0.05  # from the limits of the free space, along each state and as a share of its scale
+CLEARANCE = 0.05  # from the limits of the free space, along each state and as a fraction of its scale
 _LANES_AT_ONCE = 2**14
 _PROBES = 2048
 _PROBES_PER_RAY = 16

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 VIEWS = ("world", "vehicle")
 BEAMS = 12
-BEAM_RANGE = 0.3  # as a share of the larger scale of the position
+BEAM_RANGE = 0.3  # as a fraction of the larger scale of the position
 _GOAL_ENTRIES = 3  # its direction, and its distance
 _BEAM_PROBES = 8  # a limit that is thinner than their spacing may be missed
 _ROWS_AT_ONCE = 1024  # each takes a hundred probes
@@ -100,7 +100,7 @@ class VehicleTask(GoalTask):
         return np.column_stack([*goal, others, np.cos(angles), np.sin(angles), self._blocked(states, heading)])
 
     def _blocked(self, states: Array, heading: Array) -> Array:
-        """For each beam, the share of its length that lies beyond the first limit that it meets."""
+        """For each beam, the fraction of its length that lies beyond the first limit that it meets."""
         if self._limits is None:
             return np.zeros((len(states), BEAMS))
         cosine, sine = np.cos(heading)[:, None, None], np.sin(heading)[:, None, None]

@@ -48,14 +48,14 @@ def synthesize(
         barrier: An expression in the states, or a list of them, that is <= 0 on the set.
         degree: 2 for an ellipsoid. Above 2, the safe set cut by degree/2 quadrics, or one polynomial of that degree.
             For those two families the default is 4.
-        continuous: Ask the paper's continuous-time question, which does not cover held inputs.
+        continuous: Prove for continuous time, as the paper does. That does not cover a zero-order hold.
         family: Any name that `Certificate.family` reports, such as "polytope", "cells" or "cuts". There is a warning if
             the best set that its search proves is of another family.
         prover: "boxes" for branch and bound or "matrix" for matrix inequalities, which both ask for barrier functions.
         backup: Your own backup controller, which asks for tubes: a function from rows of states to rows of secure
             inputs, in the plant's units; or a trained controller, as `load_policy` takes it. It is not trusted, but
             must bring the plant to rest.
-        min_volume: The fraction of the safe set to keep. The default is the plant's own, or else half of what is kept
+        min_volume: The volume fraction to keep. The default is the plant's own, or else half of what is kept
             with no attack. With `attack_bound` or `barrier`, a smaller set is an error.
         time_limit: Seconds, after which the best set proved by then is returned, with a warning in the log. The
             default is 50 for up to 4 states, or 110 to finish a proof that doubles the set; 280 for more states; and

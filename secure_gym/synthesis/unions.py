@@ -37,7 +37,7 @@ def union(certificates: Iterable[Certificate | PathLike]) -> Certificate:
         raise InputError("certificates: expected at least one")
     for number, member in enumerate(members, 1):
         if member.candidate.backup is not None:
-            raise InputError(f"certificates: number {number} has your own backup controller, which a union cannot hold")
+            raise InputError(f"certificates: number {number} has your own backup controller, which a union cannot use")
         if member.plant.fingerprint != members[0].plant.fingerprint:
             raise InputError(
                 f"certificates: number {number} is for another plant than the first; "

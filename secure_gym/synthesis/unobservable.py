@@ -11,10 +11,10 @@ from ..model.plant import Plant
 from ..proofs.estimation import output_map
 from ..solvers.regulator import scaled_model
 
-GOOD_SENSOR = 1e-3  # the error of a sensor that is proposed, as a share of its state's scale
-_RANK = 1e-9  # a smaller singular value, as a share of the largest, is none
-_DECAY = 1e-7  # a slower mode, as a share of the fastest, does not die out
-_INVOLVED = 1e-3  # the least share of a state in a mode
+GOOD_SENSOR = 1e-3  # the error of a sensor that is proposed, as a fraction of its state's scale
+_RANK = 1e-9  # a smaller singular value, as a fraction of the largest, is none
+_DECAY = 1e-7  # a slower mode, as a fraction of the fastest, does not die out
+_INVOLVED = 1e-3  # the least fraction of a state in a mode
 
 
 def _hidden_modes(plant: Plant, C: Array) -> Array:

@@ -348,7 +348,9 @@ class EllipsoidSearch:
 
     def prove(self, bound: Array) -> Verdict:
         """Put proposals to the checker until it accepts one."""
-        verdict = Verdict("undecided", "no linear law satisfies the matrix inequalities, which are only sufficient")
+        verdict = Verdict(
+            "undecided", "no linear feedback satisfies the matrix inequalities, which are only sufficient"
+        )
         for proposal in self.proposals(bound):
             shape = self.given.shape if self.given else ellipsoid(self.plant, self.centre, proposal.frame)
             if verdict := check(Claim(self.plant, shape, proposal.bound, self.continuous), proposal.law):

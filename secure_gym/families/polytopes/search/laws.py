@@ -112,7 +112,7 @@ class Laws:
             if not gained:
                 break
         if fraction < 0:
-            self.failure = "even with no attack, every linear law that was tried may be driven to a limit"
+            self.failure = "even with no attack, every linear feedback that was tried may be driven to a limit"
             return None
         return design, fraction
 

@@ -116,7 +116,7 @@ class Polytopes(Strategy):
                 ]
         if not found and self.largest_fraction >= 0:
             most = ", ".join(f"{value:.3g}" for value in self.largest_fraction * self.full_bound)
-            self.failure = f"no linear law that was tried withstands more than about {most}"
+            self.failure = f"no linear feedback that was tried withstands more than about {most}"
         return sorted(found, key=lambda rated: -rated.log_volume)
 
     def _spans_the_operating_point(self, rated: Rated) -> bool:
