@@ -30,6 +30,15 @@ def assert_same_info(ours, theirs):
             np.testing.assert_array_equal(np.stack(ours[key][mask]), np.stack(theirs[key][mask]))
 
 
+def without_openings(info):
+    """After a reset in the same step, the native environment masks the entries that describe a step."""
+    for key in {"input", "cost", "margin", "shield_status", "is_success"} & info.keys() if "final_info" in info else ():
+        info[f"_{key}"] &= ~info["_final_info"]
+        if not info[f"_{key}"].any():
+            del info[key], info[f"_{key}"]
+    return info
+
+
 def assert_agree(name, mode=AutoresetMode.NEXT_STEP, steps=45, **options):
     native = gym.make_vec(name, 3, autoreset_mode=mode, max_episode_steps=20, **options)
     looped = gym.vector.SyncVectorEnv([lambda: gym.make(name, 20, **options)] * 3, autoreset_mode=mode)
@@ -41,7 +50,7 @@ def assert_agree(name, mode=AutoresetMode.NEXT_STEP, steps=45, **options):
         (*ours, info), (*theirs, expected) = native.step(actions), looped.step(actions)
         for mine, other in zip(ours, theirs):
             np.testing.assert_array_equal(mine, other)
-        assert_same_info(info, expected)
+        assert_same_info(info, without_openings(expected))
         if mode is AutoresetMode.DISABLED and (done := ours[2] | ours[3]).any():
             np.testing.assert_array_equal(*(e.reset(options={"reset_mask": done})[0] for e in (native, looped)))
 

@@ -20,7 +20,7 @@ _DECIMALS = 6  # of an episode's return and time, as `Monitor` rounds them
 
 def _by_copy(info: dict[str, Any], lanes: Array | slice) -> list[dict[str, Any]]:
     """Gymnasium's `info` of arrays, as a dict for each of these copies."""
-    keys = [key for key in info if not (key[0] == "_" and key[1:] in info)]
+    keys = [key for key in info if key[0] != "_" or key[1:] not in info]
     columns = [
         np.array(_by_copy(info[key], lanes)) if isinstance(info[key], dict) else info[key][lanes] for key in keys
     ]
@@ -60,10 +60,11 @@ class SB3VecEnv(VecEnv):
 
     def _restart(self, mask: Array, seeds: list[int | None] | None = None, **options: Any) -> Array:
         observations, info = self.env.reset(seed=seeds, options=options | {"reset_mask": mask})
-        for lane, entry in zip(np.flatnonzero(mask), _by_copy(info, mask)):
+        which = mask.nonzero()[0]
+        for lane, entry in zip(which.tolist(), _by_copy(info, which)):
             self.reset_infos[lane] = entry
-        self._returns[mask] = 0
-        self._lengths[mask] = 0
+        self._returns[which] = 0
+        self._lengths[which] = 0
         return observations
 
     def reset(self) -> Array:
@@ -91,12 +92,12 @@ class SB3VecEnv(VecEnv):
         self._lengths += 1
         done = terminated | truncated
         infos = _by_copy(info | {"TimeLimit.truncated": truncated & ~terminated}, slice(None))
-        if done.any():
-            for lane in np.flatnonzero(done):
+        if finished := done.nonzero()[0].tolist():
+            for lane in finished:
                 infos[lane]["terminal_observation"] = observations[lane]
                 infos[lane]["episode"] = {
-                    "r": round(self._returns[lane].item(), _DECIMALS),
-                    "l": self._lengths[lane].item(),
+                    "r": round(self._returns.item(lane), _DECIMALS),
+                    "l": self._lengths.item(lane),
                     "t": round(time.time() - self._created, _DECIMALS),
                 }
             observations = self._restart(done)

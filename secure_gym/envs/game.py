@@ -15,6 +15,7 @@ from ..model.observations import action_space
 from ..simulation import Attack
 from .plant_env import PlantEnv
 from .roles import CRASH, attacker_reward
+from .tensors import as_numbers
 
 CONTROLLER = "controller"
 ATTACKER = "attacker"
@@ -33,6 +34,8 @@ class AttackGame(ParallelEnv):
         attack_bound: The range of the attack; by default the monitor's.
         disturbs: The attacker's action has n more entries, which set the disturbance.
         spoofs: Its action ends in an entry for each of the reading's, which set the next one's error.
+        numeric_info: Give "shield_status" as its index in `Status`, and "parameters" as an array, for libraries that
+            make a tensor of every entry of `info`.
         **options: Those of `PlantEnv`, but for `attack`.
 
     Raises:
@@ -51,6 +54,8 @@ class AttackGame(ParallelEnv):
         attack_bound: ArrayLike | None = None,
         disturbs: bool = False,
         spoofs: bool = False,
+        *,
+        numeric_info: bool = False,
         **options: Any,
     ) -> None:
         if "attack" in options:
@@ -59,6 +64,7 @@ class AttackGame(ParallelEnv):
         self.env = PlantEnv(
             attack=Attack(None, attack_start, attack_bound, disturbs=disturbs, spoofs=spoofs), **options
         )
+        self._numeric_info = numeric_info
         self.render_mode = self.env.render_mode
         self.possible_agents = [CONTROLLER, ATTACKER]
         self.agents: list[str] = []
@@ -78,6 +84,9 @@ class AttackGame(ParallelEnv):
     def _for_both(self, value: Any) -> dict[str, Any]:
         return {CONTROLLER: value, ATTACKER: copy.deepcopy(value)}
 
+    def _infos(self, info: dict[str, Any]) -> dict[str, dict[str, Any]]:
+        return self._for_both(as_numbers(info) if self._numeric_info else info)
+
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Array], dict[str, dict[str, Any]]]:
@@ -92,7 +101,7 @@ class AttackGame(ParallelEnv):
         """
         observation, info = self.env.reset(seed=seed, options=options)
         self.agents = list(self.possible_agents)
-        return self._for_both(observation), self._for_both(info)
+        return self._for_both(observation), self._infos(info)
 
     def step(self, actions: Mapping[str, ArrayLike]) -> tuple[dict[str, Any], ...]:
         """Apply both agents' actions for the plant's dt.
@@ -122,7 +131,7 @@ class AttackGame(ParallelEnv):
             self.agents = []
         rewards = {CONTROLLER: reward, ATTACKER: CRASH if info["cost"] else attacker_reward(-info["margin"])}
         ends = self._for_both(terminated), self._for_both(truncated)
-        return self._for_both(observation), rewards, *ends, self._for_both(info)
+        return self._for_both(observation), rewards, *ends, self._infos(info)
 
     def state(self) -> Array:
         """The true state, in physical units."""

@@ -14,6 +14,7 @@ from ..shields import Shield
 from ..shields.base import STATUSES
 from ..simulation.integrator import VIOLATION
 from . import setup
+from .opening import opening_info
 from .rendering import Renderer, choose_plane
 from .roles import CRASH, Reward, check_reward, controller_reward, goal_reward, users_reward
 from .specs import HasPortableSpec
@@ -127,8 +128,8 @@ class PlantEnv(HasPortableSpec, gym.Env[Array, Array]):
             options: May hold the "state" to start from, the "goal", and unknown "parameters" by name.
 
         Returns:
-            The observation, and an `info` with the "state", and where they apply the "reading", the "estimate", the
-            "goal" and the "parameters".
+            The observation, and an `info` with the keys of a step's. Its "input" is the trim, its "cost" 0, and its
+            "margin" that of the start.
         """
         super().reset(seed=seed)
         chosen = setup.check_options(options)
@@ -137,7 +138,8 @@ class PlantEnv(HasPortableSpec, gym.Env[Array, Array]):
             self._keyed_by = self.np_random
         self.simulator.reset(states=chosen.get("state"), goals=chosen.get("goal"), parameters=chosen.get("parameters"))
         self._show()
-        info: dict[str, Any] = {name: rows[0].copy() for name, rows in self.simulator.reported().items()}
+        entries = self.simulator.reported() | opening_info(self.simulator, np.arange(1), chosen.get("state") is None)
+        info = {name: rows[0].copy() if rows.ndim > 1 else rows.item() for name, rows in entries.items()}
         if self.plant.uncertain.names:
             info["parameters"] = self._parameters()
         return self._lane.observation.copy(), info

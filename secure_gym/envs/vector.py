@@ -1,5 +1,6 @@
 """Native vector environments: every copy is a row in one compiled batch."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -16,10 +17,11 @@ from ..simulation.integrator import VIOLATION
 from ..simulation.seeding import KEY_LIMIT
 from . import setup
 from .copies import Copy
+from .opening import opening_info, write_opening
 from .rendering import Renderer, choose_plane
 from .roles import CRASH, Reward, check_reward, controller_reward, goal_reward, users_reward
 from .specs import HasPortableSpec
-from .tensors import register_statuses
+from .tensors import for_torchrl, register_statuses
 
 
 class Outcome(NamedTuple):
@@ -92,6 +94,10 @@ class VectorPlantEnv(HasPortableSpec, VectorEnv):
         plane = choose_plane(simulator, render_plane)
         self._renderers = [Renderer(self.plant, plane=plane) for _ in range(num_envs if render_mode else 0)]
 
+    @functools.cached_property
+    def _everyone(self) -> Array:
+        return np.ones(self.num_envs, bool)
+
     def _action_size(self) -> int:
         return self.plant.m
 
@@ -113,7 +119,7 @@ class VectorPlantEnv(HasPortableSpec, VectorEnv):
         """
         chosen = setup.check_options(options)
         count = self.num_envs
-        mask = np.array(chosen.get("reset_mask", np.ones(count, bool)), dtype=bool)
+        mask = np.array(chosen.get("reset_mask", self._everyone), dtype=bool)
         if isinstance(seed, int | np.integer):
             super().reset(seed=int(seed))
             seed = range(int(seed), int(seed) + count)
@@ -128,34 +134,38 @@ class VectorPlantEnv(HasPortableSpec, VectorEnv):
             seeds = {lane: entry for lane, entry in enumerate(seed) if entry is not None and mask[lane]}
             self.simulator.seed(list(seeds.values()), list(seeds))
 
-        def selected(name: str) -> ArrayLike | None:
+        def selected(name: str) -> Any:
             """The option, or if it has a row for every copy, the rows of those that are reset."""
             given = chosen.get(name)
-            rows = floats(() if given is None or isinstance(given, Mapping) else given, name)
+            if given is None or isinstance(given, Mapping):
+                return given
+            rows = floats(given, name)
             return rows[mask] if rows.ndim == 2 and len(rows) == count else given
 
         parameters = chosen.get("parameters")
         if isinstance(parameters, Mapping):
             values = {name: floats(value, f"parameters.{name}") for name, value in parameters.items()}
             parameters = {name: value[mask] if value.shape == mask.shape else value for name, value in values.items()}
-        self._restart(mask, selected("state"), selected("goal"), parameters)
+        which = mask.nonzero()[0]
+        self._restart(which, selected("state"), selected("goal"), parameters)
         self._record(mask)
-        return self.simulator.lanes.observation.copy(), self._report(mask)
+        info = opening_info(self.simulator, which, drawn=chosen.get("state") is None)
+        info |= {f"_{key}": mask.copy() for key in info}
+        return self.simulator.lanes.observation.copy(), for_torchrl(info | self._report(mask))
 
     def _restart(
         self,
-        mask: Array,
+        which: Array,
         states: ArrayLike | None = None,
         goals: ArrayLike | None = None,
         parameters: Mapping[str, ArrayLike] | None = None,
     ) -> None:
-        which = np.flatnonzero(mask)
         self.simulator.reset(which, states, goals, parameters)
         self._steps[which] = 0
         self._done[which] = False
 
     def _report(self, mask: Array) -> dict[str, Any]:
-        """The entries of `info` that a reset has too."""
+        """The entries of `info` that describe the present moment."""
         info: dict[str, Any] = {}
         for name, rows in self.simulator.reported().items():
             info[name] = rows.copy()
@@ -223,24 +233,26 @@ class VectorPlantEnv(HasPortableSpec, VectorEnv):
         if self.autoreset_mode is AutoresetMode.SAME_STEP:
             if self._done.any():
                 final = self._final(info)
-                stepped = ~self._done
-                self._restart(self._done)
+                stepped = ~self._done  # a finished copy keeps its values, so that a sum of costs misses no violation
+                self._restart(self._done.nonzero()[0])
         elif np.count_nonzero(waiting):
-            rewards[waiting] = info["cost"][waiting] = 0
+            which = waiting.nonzero()[0]
+            rewards[which] = info["cost"][which] = 0
             if self.autoreset_mode is AutoresetMode.NEXT_STEP:
-                terminated[waiting] = truncated[waiting] = False
-                self._restart(waiting)
+                terminated[which] = truncated[which] = False
+                self._restart(which)
+                write_opening(info, simulator, which)
+                stepped = self._everyone
             else:
                 self._done |= waiting
         info |= {f"_{key}": stepped.copy() for key in info}
-        everyone = np.ones(self.num_envs, bool)
-        info |= final | self._report(everyone)
+        info |= final | self._report(self._everyone)
         if self._renderers:
-            self._record(everyone)
+            self._record(self._everyone)
         if simulator.largest_action > self._far_action:
             self._far_action = np.inf
             setup.warn_of_far_action(simulator.largest_action)
-        return lanes.observation.copy(), rewards, terminated, truncated, info
+        return lanes.observation.copy(), rewards, terminated, truncated, for_torchrl(info)
 
     def _final(self, info: dict[str, Any]) -> dict[str, Any]:
         """The last observations and `info` of the episodes that have just ended."""

@@ -45,7 +45,7 @@ class SeparateCost(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
 class VectorSeparateCost(gym.vector.VectorWrapper):
     """`SeparateCost` for a vector environment, in any autoreset mode. The `info` of `env` must have a "cost"."""
 
-    _has_cost = False  # later steps may lack it, when every copy is reset at once
+    _has_cost = False  # later steps may lack it, when every foreign copy is reset at once
 
     def step(self, actions: Any) -> tuple[Any, Any, Array, Any, Any, dict[str, Any]]:  # type: ignore[override]
         """Step every copy.

@@ -179,9 +179,9 @@ class ForeignPath:
             self._random = np.random.default_rng(None if seed is None else [seed, _ATTACK_STREAM])
         self.key[0] = self._random.integers(KEY_LIMIT)
         self.clock = 0
-        if self.route.shield is not None:
-            info = self.route.shield.reset(observation) | info
-        return observation, info
+        shield = self.route.shield
+        ours = {"input": self._middle.astype(float)} if shield is None else shield.reset(observation)
+        return observation, ours | info
 
     def _check_agent_action(self) -> None:
         if self.agent_action is not None and (size := np.abs(self.agent_action).max()) > self._far_action:

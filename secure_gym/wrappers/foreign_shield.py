@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._support import Array, brief, choice, floats, vector
 from ..algebra import expr as e
+from ..envs.opening import first_statuses
 from ..errors import InputError
 from ..model.plant import Plant
 from ..shields import Shield, Status
@@ -111,7 +112,13 @@ class ForeignShield:
         state = self.read()
         self._filter.reset(**({"estimate": state} if self.plant.outputs else {}))
         self._past_inputs.clear()
-        return {"state": state}
+        margin = -float(self.plant.safe_set.level(state))
+        return {"state": state, "cost": 0.0, "margin": margin, "model_error": 0.0} | self._opening(state)
+
+    def _opening(self, start: Array) -> dict[str, Any]:
+        """The input and the status before the first step."""
+        info = {"input": self.plant.trim.copy()}
+        return info if self.shield is None else info | {"shield_status": first_statuses(self.shield, start[None])[0]}
 
     def read(self) -> Array:
         """The environment's state, as the plant's."""
@@ -210,9 +217,9 @@ class ForeignOutputs(ForeignShield):
         return {"reading": reading.copy()}
 
     def reset(self, observation: Any) -> dict[str, Any]:
-        first = self._first(observation) if callable(self._first) else self._first
-        self._filter.reset(estimate=vector(first, self.plant.n, "estimate"))
-        return self._take(observation)
+        first = vector(self._first(observation) if callable(self._first) else self._first, self.plant.n, "estimate")
+        self._filter.reset(estimate=first)
+        return self._take(observation) | self._opening(first)
 
     def read(self) -> Array:
         return self._reading
