@@ -91,7 +91,7 @@ def test_reuse_is_announced_and_can_be_refused(tmp_path, capsys):
         return run_benchmark(**options | changes)["reused"]
 
     assert [reused(), reused(), reused(fresh=True)] == [[], [0], []]
-    assert capsys.readouterr().err.count("reusing 1 of 1 cells") == 1
+    assert capsys.readouterr().err.count("reusing 1 of 1 runs") == 1
     next(tmp_path.glob("traces/*/*")).unlink()
     assert [reused(), reused()] == [[], [0]]
     next(tmp_path.glob("cells/*")).write_text('{"format": "secure-gym benchmark cell", "version": 1, "row": {}}')
@@ -209,7 +209,7 @@ def test_a_users_broken_shield_fails_its_own_cells_only(cli, tmp_path):
     status, results, errors = cli("bench", "--shields", shields, "--attackers", "high", "--episodes", 3, "--workers", 2)
     assert status == 1
     assert [row["violations"] for row in results["rows"]] == [None, None, None, 3, 0]
-    assert "3 of 5 cells failed" in errors
+    assert "3 of 5 runs failed" in errors
     assert "&lt;b&gt;oops" in (tmp_path / "results/bench/report.html").read_text()
 
 

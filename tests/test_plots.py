@@ -67,9 +67,11 @@ def test_volume_against_error(lti):
     assert line.get_xydata().tolist() == [[0, 75], [0.02, 50]]
 
 
-def test_the_cost_under_attack_leaves_out_the_absent_attacker():
+def test_the_cost_under_attack_leaves_out_the_absent_attacker_and_chosen_starts():
     shared = {"shield": "s", "seed": 0, "violation_rate": 0, "cost_unattacked": 1, "latency_median_us": 3}
     rows = [shared | {"attacker": name, "cost_attacked": cost} for name, cost in [("none", 1), ("a", 4), ("b", 6)]]
+    rows.append(shared | {"attacker": "search", "cost_attacked": 50, "cost_unattacked": 40})
+    rows.append(shared | {"attacker": "ppo", "cost_attacked": 60, "cost_unattacked": 30, "common_starts": False})
     rates, costs, latencies = plots.benchmark_figure(rows).axes
     assert [bar.get_width() for bar in costs.patches] == [1, 5]
     assert (rates.get_xlabel(), rates.get_ylabel(), latencies.get_xscale()) == ("attacker", "shield", "log")

@@ -9,7 +9,7 @@ from pathlib import Path
 from .._version import __version__
 from ..errors import InputError
 from ..files import digest, header, read_json, write_atomic, write_json
-from .cell import Cell, Outcome
+from .cell import Job, Outcome
 from .scores import Row
 
 KIND = "benchmark cell"
@@ -27,10 +27,10 @@ def versions() -> dict[str, str]:
     return found
 
 
-def read_row(folder: Path, key: str) -> Row | None:
+def read_row(folder: Path, key: str, shelf: str = "cells") -> Row | None:
     """The stored row, or None if it is missing or damaged."""
     with contextlib.suppress(InputError):
-        row = read_json(folder / "cells" / f"{key}.json", KIND, VERSION).get("row")
+        row = read_json(folder / shelf / f"{key}.json", KIND, VERSION).get("row")
         return row if isinstance(row, dict) else None
     return None
 
@@ -38,21 +38,22 @@ def read_row(folder: Path, key: str) -> Row | None:
 class Slot:
     """Where one cell's row and traces are kept. It is named after everything that shapes them."""
 
-    def __init__(self, folder: Path, cell: Cell, software: dict[str, str]) -> None:
+    def __init__(self, folder: Path, cell: Job, software: dict[str, str]) -> None:
         self.folder = folder
         self.label = cell.label
         self.identity = cell.identity()
         self.key = digest([self.label, self.identity, software])[:_KEY_LENGTH]
-        self._row_file = folder / "cells" / f"{self.key}.json"
+        self._shelf, self._trace_count = cell.FOLDER, cell.TRACE_COUNT
+        self._row_file = folder / cell.FOLDER / f"{self.key}.json"
         self._traces = folder / "traces" / self.key
 
     def recall(self) -> Row | None:
         """The stored row, if running the cell again is sure to give the same and its traces are all there."""
-        row = None if self.identity.doubt else read_row(self.folder, self.key)
+        row = None if self.identity.doubt else read_row(self.folder, self.key, self._shelf)
         if row is None or not row.items() >= self.label._asdict().items():
             return None
-        violations = row.get("violations")
-        return row if isinstance(violations, int) and violations <= len(self._trace_files()) else None
+        count = row.get(self._trace_count)
+        return row if isinstance(count, int) and count <= len(self._trace_files()) else None
 
     def keep(self, outcome: Outcome) -> Row:
         """Replace what the slot holds by a finished cell, and return its row."""

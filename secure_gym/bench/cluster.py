@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from .._support import require
 from ..errors import InputError
-from .cell import Cell, Outcome
+from .cell import Job, Outcome
 from .executors import with_retries
 from .transport import pack, run_in_child, run_packed
 
@@ -33,7 +33,7 @@ class _Cluster:
         self.abandoned: str | None = None  # why nothing more is run
         self._empty_since: float | None = None
 
-    def run(self, cells: Mapping[int, Cell]) -> Iterator[tuple[int, Outcome | None]]:
+    def run(self, cells: Mapping[int, Job]) -> Iterator[tuple[int, Outcome | None]]:
         """Outcomes as they come; None for each cell that Dask gave up on because its workers died."""
         jobs = {}
         for index, cell in cells.items():
@@ -93,7 +93,7 @@ class _Cluster:
             self.abandoned = f"the cluster had no workers for {self.worker_timeout:g} s"
 
 
-def run_on_cluster(cells: Mapping[int, Cell], scheduler: str, worker_timeout: float) -> Iterator[tuple[int, Outcome]]:
+def run_on_cluster(cells: Mapping[int, Job], scheduler: str, worker_timeout: float) -> Iterator[tuple[int, Outcome]]:
     """Each cell's index and outcome, as they finish. If the cluster fails, so do the cells that are left."""
     distributed = require("distributed", "dask")
     try:

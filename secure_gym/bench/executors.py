@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 
-from .cell import Cell, Outcome, run_cell
+from .cell import Job, Outcome, run_cell
 from .transport import pack, run_packed
 
 
@@ -23,7 +23,7 @@ def _follow_parent() -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def _in_pool(cells: Mapping[int, Cell], workers: int) -> Iterator[tuple[int, Outcome | None]]:
+def _in_pool(cells: Mapping[int, Job], workers: int) -> Iterator[tuple[int, Outcome | None]]:
     """Outcomes as they come; None for each cell that was lost because a worker died."""
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _follow_parent)
     try:
@@ -44,7 +44,7 @@ def _in_pool(cells: Mapping[int, Cell], workers: int) -> Iterator[tuple[int, Out
 
 
 def with_retries(
-    run: Callable[[Mapping[int, Cell]], Iterator[tuple[int, Outcome | None]]], cells: Mapping[int, Cell], failure: str
+    run: Callable[[Mapping[int, Job]], Iterator[tuple[int, Outcome | None]]], cells: Mapping[int, Job], failure: str
 ) -> Iterator[tuple[int, Outcome]]:
     """A worker that dies takes all its cells with it. Try those one at a time, so that only the guilty one fails."""
     lost = []
@@ -58,7 +58,7 @@ def with_retries(
         yield index, outcome or Outcome.failure(failure)
 
 
-def run_locally(cells: Mapping[int, Cell], workers: int) -> Iterator[tuple[int, Outcome]]:
+def run_locally(cells: Mapping[int, Job], workers: int) -> Iterator[tuple[int, Outcome]]:
     """Each cell's index and outcome, as they finish. One worker means this very process."""
     if workers == 1 or not cells:
         return ((index, run_cell(cell)) for index, cell in cells.items())

@@ -1,8 +1,8 @@
-"""Laying out the cells, running those not yet done, and keeping each as it finishes."""
+"""Checking the benchmark's arguments, and laying out its jobs."""
 
 import itertools
-import sys
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -19,22 +19,24 @@ from ..files import PathLike, header
 from ..model.plant import Plant
 from ..model.readers.loading import load_plant
 from ..shields import certificate_for
-from ..shields.registry import check_name
+from ..shields.registry import check_name, is_tunable
 from ..simulation import Simulator
+from ..simulation.goals import GoalLike, make_goal
 from ..simulation.sensors import SensorAttack
 from ..simulation.signals import DISTURBANCES
-from ..synthesis.progress import bar
 from ..synthesis.store import read_claim
-from .archive import Slot, versions
+from .archive import versions
 from .cell import Cell, Label
-from .cluster import WORKER_TIMEOUT, run_on_cluster
-from .executors import run_locally
+from .cluster import WORKER_TIMEOUT
+from .dispatch import Dispatcher
 from .scores import Row
 from .summary import spread_over_seeds, worst_attackers
 from .tables import claim_in_words
+from .trial import Trial, with_setting
+from .withstood import sweep_shields
 
 KIND = "benchmark"
-VERSION = 2
+VERSION = 3  # from 3 on, the baselines run at the settings in `baselines`
 DEFAULT_PLANTS = ("lti",)
 DEFAULT_SHIELDS = ("none", "clamp", "cbf", "paper", "certified", "switching")
 DEFAULT_ATTACKERS = ("none", "high", "square", "random", "greedy", "stealthy", "search", "ppo")
@@ -87,8 +89,8 @@ def _plant_labels(plants: Sequence[Plant]) -> list[str]:
     return [f"{name} #{place + 1}" if names.count(name) > 1 else name for place, name in enumerate(names)]
 
 
-def _check_sensor(plant: Plant, sensor: SensorAttack, spoofs: bool) -> None:
-    simulator = Simulator(plant, sensor_attack=sensor)
+def _check_episodes(plant: Plant, sensor: SensorAttack, spoofs: bool, goal: GoalLike | None) -> None:
+    simulator = Simulator(plant, sensor_attack=sensor, goal=goal)
     if spoofs and not simulator.sensor.bounds.any():
         error = "error on its outputs" if plant.outputs else "measurement_error"
         raise InputError(f"spoofs: {plant.name} has no {error}; give one, or sensor_bound")
@@ -107,15 +109,23 @@ def _claim(label: str, plant: Plant, certificate: Certificate, sensor: SensorAtt
     }
 
 
-def _recall(slots: Sequence[Slot], announce: bool) -> dict[int, Row]:
-    """The stored rows that can be reused, by the index of their cell."""
-    rows = {index: row for index, slot in enumerate(slots) if (row := slot.recall())}
-    doubts = ", ".join(sorted({slot.identity.doubt for slot in slots if slot.identity.doubt}))
-    if announce and rows:
-        print(f"secure-gym: reusing {len(rows)} of {len(slots)} cells from {slots[0].folder}", file=sys.stderr)
-    if announce and doubts:
-        print(f"secure-gym: cells with these are never reused, since they may change: {doubts}", file=sys.stderr)
-    return rows
+def _check_sweep(plants: Sequence[Plant], attackers: Mapping[str, object]) -> None:
+    if all(attacker == "none" for attacker in attackers.values()):
+        raise InputError('sweep: it needs an attacker other than "none"')
+    for plant in plants:
+        if not len(plant.vulnerable):
+            raise InputError(f"sweep: {plant.name} has no vulnerable input")
+
+
+def _unserved_row(label: Label, trial: Row) -> Row:
+    """Of a baseline for which no setting could be tried."""
+    reason = {"error": trial["error"], "refused": trial.get("refused", False)}
+    return label._asdict() | {"violations": None, **reason, "traces": None}
+
+
+def _baseline(trial: Row) -> Row:
+    keys = "plant", "shield", "setting", "settings_tried", "fails_unattacked", "error"
+    return {key: trial.get(key) for key in keys} | {"refused": trial.get("refused", False)}
 
 
 def run_benchmark(
@@ -125,8 +135,10 @@ def run_benchmark(
     episodes: int = 100,
     seeds: Sequence[int] = (0,),
     *,
+    sweep: bool = False,
     certificate: Certificates = None,
     controller: object = None,
+    goal: GoalLike | None = None,
     disturbance: str = "worst",
     measurement_error: ArrayLike | Mapping[str, float] | None = None,
     delay: int | None = None,
@@ -147,15 +159,18 @@ def run_benchmark(
 
     Args:
         plants: Plants, built-in names or files. If they are left out and a certificate is given, its plant.
-        shields: Whatever `make_shield` takes, in a list or in a mapping from the names to report.
+        shields: Whatever `make_shield` takes, in a list or in a mapping from the names to report. "cbf", "paper"
+            and "predictive" get a setting at which they keep the plant safe with no attack, if one is found.
         attackers: Whatever `run_attacker` takes, in a list or in a mapping from the names to report.
         episodes: Episodes in each cell.
         seeds: Each gives other episodes, and trains each learned attacker anew.
+        sweep: Also find, for each shield, the least bound at which an attacker wins, and the shield's price.
         certificate: A certificate, its file or "largest"; or a list with one for each plant. It gives the shields
             their bound and the episodes their starts. By default each plant's own.
         controller: A built-in name, a callable, a policy, a saved policy's file or "module:name". By default safety
             is scored with an idle controller, so that a good controller cannot cover for a weak shield, and cost
             with a regulator.
+        goal: As for the environments. Policies are shown it, and reaching it is the task whose cost is the price.
         disturbance: "none", "random" or "worst".
         measurement_error: Declared in every plant, in its states' units, so that its certificate covers it.
         delay: Steps by which the reading is late, declared likewise.
@@ -177,7 +192,9 @@ def run_benchmark(
     Returns:
         `rows` with one entry for each cell, whose `error` is None unless it failed; `worst` and `spread`, as
         `worst_attackers` and `spread_over_seeds` give them; `reused`, the places in `rows` of the cells that were not
-        run again; and the `settings`, the `bounds` and the `versions`.
+        run again; `baselines`, with the setting that each got; and the `settings`, the `bounds` and the `versions`.
+        With `sweep`, also `withstood`: for each `plant` and `shield`, its `price` and `broken_at`, the least bound at
+        which an attacker won, over the proved one. That is None if none did within the actuators' range.
 
     Raises:
         InputError: For a bad argument, before any cell is run.
@@ -212,45 +229,59 @@ def run_benchmark(
     if plants is DEFAULT_PLANTS:
         plants = plants_of(certificate) or plants
     loaded = [load_plant(plant, **declared) for plant in plants]
+    goal = make_goal(goal)
     for model in loaded:
-        _check_sensor(model, sensor, spoofs)
+        _check_episodes(model, sensor, spoofs, goal)
+    if sweep:
+        _check_sweep(loaded, named_attackers)
     named_plants = dict(zip(_plant_labels(loaded), loaded))
     certificates = dict(zip(named_plants, _certificates(loaded, certificate)))
-    cells = []
-    for plant, shield, attacker, seed in itertools.product(certificates, named_shields, named_attackers, seeds):
-        proof = certificates[plant]
-        cell = Cell(
-            label=Label(plant, shield, attacker, seed, episodes),
-            scenario=Scenario(
-                named_plants[plant], named_shields[shield], proof, safety_controller, disturbance, sensor_attack=sensor
-            ),
-            cost_controller=cost_controller,
-            attacker=named_attackers[attacker],
-            training_steps=decisions.get(attacker),
-            disturbs=disturbs,
-            spoofs=spoofs,
+    scenarios = {
+        (plant, shield): Scenario(
+            named_plants[plant], spec, proof, safety_controller, disturbance, sensor_attack=sensor, goal=goal
+        )
+        for (plant, proof), (shield, spec) in itertools.product(certificates.items(), named_shields.items())
+    }
+    software = versions()
+    dispatcher = Dispatcher(folder, software, fresh, workers, scheduler, worker_timeout, progress)
+
+    own_controller = None if controller is None else safety_controller
+    trial_jobs = {
+        pair: Trial(Label(*pair, "no attack", seeds[0], episodes), scenario, tuple(seeds), sweep, own_controller)
+        for pair, scenario in scenarios.items()
+        if sweep or is_tunable(scenario.shield)
+    }
+    trials, _ = dispatcher.finish(trial_jobs, "trials with no attack")
+    baselines = {pair: trial for pair, trial in trials.items() if is_tunable(scenarios[pair].shield)}
+    scenarios |= {pair: with_setting(scenarios[pair], trial.get("setting", {})) for pair, trial in baselines.items()}
+
+    labels = [Label(*pair, *rest, episodes) for pair in scenarios for rest in itertools.product(named_attackers, seeds)]
+    unserved = {pair: trial for pair, trial in baselines.items() if trial["error"]}
+    cells = {
+        label: Cell(
+            label,
+            scenarios[label[:2]],
+            cost_controller,
+            named_attackers[label.attacker],
+            decisions.get(label.attacker),
+            disturbs,
+            spoofs,
             checkpoints=None if folder is None else str(folder / "attackers"),
             fresh=fresh,
         )
-        cells.append(cell)
-
-    software = versions()
-    slots = [] if folder is None else [Slot(folder, cell, software) for cell in cells]
-    finished = {} if fresh else _recall(slots, announce=progress is not False)
-    reused = sorted(finished)
-    waiting = {index: cell for index, cell in enumerate(cells) if index not in finished}
-    outcomes = run_on_cluster(waiting, scheduler, worker_timeout) if scheduler else run_locally(waiting, workers)
-    with bar("benchmark", progress, len(waiting), "cell") as meter:
-        for index, outcome in outcomes:
-            if slots and outcome.identity is not None:
-                finished[index] = slots[index].keep(outcome)
-            else:
-                finished[index] = cells[index].label._asdict() | outcome.figures | {"traces": None}
-            meter.update()
-
-    rows = [finished[index] for index in range(len(cells))]
+        for label in labels
+        if label[:2] not in unserved
+    }
+    finished, reused = dispatcher.finish(cells, "runs")
+    rows = [finished.get(label) or _unserved_row(label, unserved[label[:2]]) for label in labels]
+    results: Results = {"rows": rows, "baselines": [_baseline(trial) for trial in baselines.values()]}
+    if sweep:
+        training = {"steps": training_steps, "disturbs": disturbs, "spoofs": spoofs}
+        results["withstood"] = sweep_shields(scenarios, trials, named_attackers, seeds, training, dispatcher)
     settings = {
         "episodes": episodes,
+        "sweep": bool(sweep),
+        "goal": None if goal is None else asdict(goal),
         "seeds": seeds,
         "disturbance": disturbance,
         "attackers_disturb": disturbs,
@@ -261,12 +292,15 @@ def run_benchmark(
         "training_steps": training_steps,
         "decisions_trained": decisions,
     }
-    return header(KIND, VERSION) | {
-        "rows": rows,
-        "worst": worst_attackers(rows),
-        "spread": spread_over_seeds(rows),
-        "reused": reused,
-        "settings": settings,
-        "bounds": [_claim(label, named_plants[label], proof, sensor) for label, proof in certificates.items()],
-        "versions": software,
-    }
+    return (
+        header(KIND, VERSION)
+        | results
+        | {
+            "worst": worst_attackers(rows),
+            "spread": spread_over_seeds(rows),
+            "reused": [place for place, label in enumerate(labels) if label in reused],
+            "settings": settings,
+            "bounds": [_claim(label, named_plants[label], proof, sensor) for label, proof in certificates.items()],
+            "versions": software,
+        }
+    )

@@ -1,11 +1,13 @@
 """The figures by which episodes are scored."""
 
 import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..attackers import Rollout
+from .._support import Array
+from ..attackers import Rollout, Scenario
 from ..shields.base import FAILED, FALLBACK
 
 Row = dict[str, Any]  # a line of the results, as JSON holds it
@@ -44,17 +46,34 @@ def safety(run: Rollout) -> Row:
     }
 
 
-def performance(attacked: Rollout, unattacked: Rollout) -> Row:
-    """The control cost, and how often and how much the shield changed the command under attack."""
-    reach = attacked.scenario.plant.reach
-    changes = np.linalg.norm((attacked.inputs - attacked.commands) / reach, axis=-1)[attacked.live]
+def common_starts(scenario: Scenario, episodes: int, seed: int) -> Array:
+    """The starts that these episodes have when neither a shield nor an attacker has a say."""
+    simulator = replace(scenario, shield=None).simulator(episodes, None)
+    simulator.seed(range(seed, seed + episodes))
+    simulator.reset()
+    return simulator.lanes.state
+
+
+def _changes(run: Rollout, inputs: Array | slice) -> tuple[float, float]:
+    """On what fraction of the steps these inputs were not as commanded, and by how much on those steps."""
+    changes = np.linalg.norm(((run.inputs - run.commands) / run.scenario.plant.reach)[..., inputs], axis=-1)[run.live]
     changes = changes[changes != 0]
-    return {
-        "cost_attacked": float(attacked.costs[attacked.live].mean()),
-        "cost_unattacked": float(unattacked.costs[unattacked.live].mean()),
-        "intervention_rate": len(changes) / int(attacked.live.sum()),
-        "intervention_size": float(np.nan_to_num(changes).mean()) if len(changes) else 0.0,
+    return len(changes) / int(run.live.sum()), float(np.nan_to_num(changes).mean()) if len(changes) else 0.0
+
+
+def performance(attacked: Rollout, unattacked: Rollout) -> Row:
+    """The control cost, and how often and how much the monitor and the filter changed the command under attack."""
+    plant = attacked.scenario.plant
+    starts = attacked.states[0]
+    figures: Row = {
+        "common_starts": np.array_equal(starts, common_starts(attacked.scenario, len(starts), attacked.seed))
     }
+    for name, run in {"attacked": attacked, "unattacked": unattacked}.items():
+        figures[f"cost_{name}"] = float(run.costs[run.live].mean())
+        figures[f"cut_short_{name}"] = int(run.violated.sum())
+    for name, inputs in {"intervention": slice(None), "clamp": plant.vulnerable, "filter": plant.secure}.items():
+        figures[f"{name}_rate"], figures[f"{name}_size"] = _changes(attacked, inputs)  # type: ignore[arg-type]
+    return figures
 
 
 def latency(run: Rollout) -> Row:

@@ -8,14 +8,14 @@ import threading
 
 import cloudpickle
 
-from .cell import Cell, Outcome, run_cell
+from .cell import Job, Outcome, run_cell
 
 # SB3 seeds global generators, so two cells in one process would disturb each other.
 _ONE_AT_A_TIME = threading.Lock()
 _CHILD_PROGRAM = "import sys; sys.path[:] = sys.argv[1:]; from secure_gym.bench.transport import serve; serve()"
 
 
-def pack(cell: Cell) -> bytes | Outcome:
+def pack(cell: Job) -> bytes | Outcome:
     """The cell as bytes, or its failure if it holds something that cannot be pickled."""
     try:
         return bytes(cloudpickle.dumps(cell))

@@ -169,6 +169,7 @@ _BENCH: Flags = {
         "help": f"from {', '.join(SHIELDS)} and module:Class, or all",
     },
     "--seeds": {"type": values.whole_numbers, "default": "0", "help": "each trains the learned attackers anew"},
+    "--sweep": {"action": "store_true", "help": "also find the least bound that breaks each shield, and its price"},
     "--workers": {"type": int, "help": "local processes (default: one for each core)"},
     "--scheduler": {"metavar": "ADDRESS", "help": "run on this Dask cluster"},
     "--worker-timeout": {

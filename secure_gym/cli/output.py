@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..bench.tables import claim_in_words
+from ..bench.tables import numbers as numbers
 from ..certificate import Certificate
 from ..errors import InputError
 from ..model.plant import Plant
@@ -37,10 +38,6 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     widths = [max(len(line[i]) for line in aligned if i < len(line)) for i in range(len(headings))]
     lines.insert(1, ["-" * width for width in widths])
     return "\n".join("  ".join(cell.ljust(width) for cell, width in zip(line, widths)).rstrip() for line in lines)
-
-
-def numbers(values: Iterable[float]) -> str:
-    return ", ".join(f"{value:.4g}" for value in values) or "none"
 
 
 def volume(certificate: Certificate) -> str:

@@ -1,6 +1,6 @@
 """Figures. They are plain Matplotlib `Figure` objects, and need no display."""
 
-from .benchmark import benchmark_figure
+from .benchmark import benchmark_figure, withstood_figure
 from .canvas import png, save
 from .episodes import alarm_figure, demo_figure, trace_figure
 from .sets import certificate_figure, paths_figure, tubes_figure
@@ -19,4 +19,5 @@ __all__ = [
     "sweep_figure",
     "trace_figure",
     "tubes_figure",
+    "withstood_figure",
 ]

@@ -20,6 +20,7 @@ from .program import QuadraticProgram
 SLACK_LIMIT = 1e4  # the solver needs a box, and this one is never reached
 _MAX_RATE_PER_STEP = 0.5  # a faster approach to a limit would overshoot it while the input is held
 _MAX_RELATIVE_DEGREE = 6  # beyond it the derivatives of a limit grow too large to be of use
+_GAIN_FACTORS = (1, 1 / 4, 4, 1 / 16)  # times the natural rate
 _ROUNDING = 1e-12  # a smaller change, in shares of an input's reach, is none
 
 
@@ -38,6 +39,13 @@ def _check_model(plant: Plant, shield: str) -> None:
     _check_affine(plant, f"the {shield} shield")
     if plant.discrete:
         raise InputError(f"the {shield} shield needs a plant's derivatives, and {plant.name} is a discrete-time model")
+
+
+def barrier_gains(plant: Plant, shield: str) -> list[float]:
+    """The gains worth trying for a barrier filter, the default first."""
+    _check_model(plant, shield)
+    rates = (min(factor * natural_rate(plant), _MAX_RATE_PER_STEP / plant.dt) for factor in _GAIN_FACTORS)
+    return list(dict.fromkeys(rates))
 
 
 class _ProgramShield(Shield):
@@ -132,9 +140,12 @@ class PaperShield(_ProgramShield):
         attack_bound: What the monitor lets through, and what the constraint allows for.
         certificate: Where episodes start. The filter does not use it.
         region: The set to defend; by default the safe set.
+        gain: The unit of eta, per second: a smaller one makes a fast approach to a limit dearer. By default it follows
+            from the plant.
+        margin: By how much each limit is tightened, as a fraction of its distance from the operating point.
 
     Raises:
-        InputError: For a bad bound, or a plant that is in discrete time, not affine or not exactly known.
+        InputError: For a bad argument, or a plant that is in discrete time, not affine or not exactly known.
     """
 
     def __init__(
@@ -143,8 +154,13 @@ class PaperShield(_ProgramShield):
         attack_bound: ArrayLike | None,
         certificate: Certificate | None = None,
         region: Region | None = None,
+        gain: float | None = None,
+        margin: float = 0.0,
     ) -> None:
         _check_model(plant, "paper")
         super().__init__(plant, attack_bound, certificate)
         self.region = region or plant.safe_set
-        self._pose(paper_rows(plant, self.region.scaled, self.attack_bound, natural_rate(plant)), slacks=1)
+        gain = natural_rate(plant) if gain is None else positive(gain, "gain")
+        margin = positive(margin, "margin", or_zero=True)
+        surfaces = [surface + margin for surface in self.region.scaled]
+        self._pose(paper_rows(plant, surfaces, self.attack_bound, gain), slacks=1)
