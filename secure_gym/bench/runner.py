@@ -32,11 +32,11 @@ from .dispatch import Dispatcher
 from .scores import Row
 from .summary import spread_over_seeds, worst_attackers
 from .tables import claim_in_words
-from .trial import Trial, with_setting
+from .trial import Trial, refusal, with_setting
 from .withstood import sweep_shields
 
 KIND = "benchmark"
-VERSION = 3  # from 3 on, the baselines run at the settings in `baselines`
+VERSION = 3  # from 3 on, baselines may run at the settings in `baselines`
 DEFAULT_PLANTS = ("lti",)
 DEFAULT_SHIELDS = ("none", "clamp", "cbf", "paper", "certified", "switching")
 DEFAULT_ATTACKERS = ("none", "high", "square", "random", "greedy", "stealthy", "search", "ppo")
@@ -136,6 +136,7 @@ def run_benchmark(
     seeds: Sequence[int] = (0,),
     *,
     sweep: bool = False,
+    tune: bool | None = None,
     certificate: Certificates = None,
     controller: object = None,
     goal: GoalLike | None = None,
@@ -159,12 +160,13 @@ def run_benchmark(
 
     Args:
         plants: Plants, built-in names or files. If they are left out and a certificate is given, its plant.
-        shields: Whatever `make_shield` takes, in a list or in a mapping from the names to report. "cbf", "paper"
-            and "predictive" get a setting at which they keep the plant safe with no attack, if one is found.
+        shields: Whatever `make_shield` takes, in a list or in a mapping from the names to report.
         attackers: Whatever `run_attacker` takes, in a list or in a mapping from the names to report.
         episodes: Episodes in each cell.
         seeds: Each gives other episodes, and trains each learned attacker anew.
         sweep: Also find, for each shield, the least bound at which an attacker wins, and the shield's price.
+        tune: Give "cbf", "paper" and "predictive" a setting at which they keep the plant safe with no attack, if one
+            is found. By default only with `sweep`.
         certificate: A certificate, its file or "largest"; or a list with one for each plant. It gives the shields
             their bound and the episodes their starts. By default each plant's own.
         controller: A built-in name, a callable, a policy, a saved policy's file or "module:name". By default safety
@@ -192,7 +194,7 @@ def run_benchmark(
     Returns:
         `rows` with one entry for each cell, whose `error` is None unless it failed; `worst` and `spread`, as
         `worst_attackers` and `spread_over_seeds` give them; `reused`, the places in `rows` of the cells that were not
-        run again; `baselines`, with the setting that each got; and the `settings`, the `bounds` and the `versions`.
+        run again; `baselines`, each one's tuned setting or its refusal; and the `settings`, the `bounds` and the `versions`.
         With `sweep`, also `withstood`: for each `plant` and `shield`, its `price` and `broken_at`, the least bound at
         which an attacker won, over the proved one. That is None if none did within the actuators' range.
 
@@ -246,12 +248,15 @@ def run_benchmark(
     dispatcher = Dispatcher(folder, software, fresh, workers, scheduler, worker_timeout, progress)
 
     own_controller = None if controller is None else safety_controller
+    tune = bool(sweep if tune is None else tune)
+    refusals = {pair: reason for pair, scenario in scenarios.items() if (reason := refusal(scenario))}
     trial_jobs = {
-        pair: Trial(Label(*pair, "no attack", seeds[0], episodes), scenario, tuple(seeds), sweep, own_controller)
+        pair: Trial(Label(*pair, "no attack", seeds[0], episodes), scenario, tuple(seeds), tune, sweep, own_controller)
         for pair, scenario in scenarios.items()
-        if sweep or is_tunable(scenario.shield)
+        if pair not in refusals and (sweep or (tune and is_tunable(scenario.shield)))
     }
     trials, _ = dispatcher.finish(trial_jobs, "trials with no attack")
+    trials |= {(plant, shield): {"plant": plant, "shield": shield} | why for (plant, shield), why in refusals.items()}
     baselines = {pair: trial for pair, trial in trials.items() if is_tunable(scenarios[pair].shield)}
     scenarios |= {pair: with_setting(scenarios[pair], trial.get("setting", {})) for pair, trial in baselines.items()}
 
@@ -281,6 +286,7 @@ def run_benchmark(
     settings = {
         "episodes": episodes,
         "sweep": bool(sweep),
+        "tune": tune,
         "goal": None if goal is None else asdict(goal),
         "seeds": seeds,
         "disturbance": disturbance,

@@ -60,7 +60,7 @@ def price_text(entry: Row) -> str:
 def remark(entry: Row) -> str:
     """What else must be known of a shield: for an entry of `withstood` or of `baselines`."""
     if entry.get("fails_unattacked"):
-        return "fails with no attack" + " at every setting" * bool(entry.get("setting"))
+        return "fails with no attack" + " at any setting" * bool(entry.get("setting"))
     return "its own monitor limits the attack" if entry.get("own_monitor") else setting_text(entry)
 
 

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-from ..attackers import Rollout, Scenario, run_attacker
+from ..attackers import Scenario, run_attacker
 from ..attackers.identity import Identity, identify, package_digest
 from ..errors import InputError
 from ..shields.registry import Setting, settings_to_try
@@ -23,12 +22,22 @@ def with_setting(scenario: Scenario, setting: Setting) -> Scenario:
     return replace(scenario, shield={"kind": scenario.shield, **setting}) if setting else replace(scenario)
 
 
+def refusal(scenario: Scenario) -> Row | None:
+    """Why a built-in baseline cannot serve the plant, if it cannot."""
+    try:
+        settings_to_try(scenario.shield, scenario.plant)
+    except InputError as error:
+        return {"refused": True, "error": f"InputError: {error}"}
+    return None
+
+
 @dataclass(frozen=True)
 class Trial(Job):
     """A baseline gets the first of its settings that keeps every episode safe, or else its default.
 
     Attributes:
         seeds: Of the episodes.
+        tuned: Whether to try a baseline's settings.
         priced: Whether to measure the price too.
         price_controller: The user's controller, or None for the task's own.
     """
@@ -37,17 +46,16 @@ class Trial(Job):
     TRACE_COUNT: ClassVar[str] = "fails_unattacked"
 
     seeds: tuple[int, ...]
+    tuned: bool
     priced: bool
     price_controller: object
 
     def identity(self) -> Identity:
-        return identify(package_digest(), self.scenario.ingredients(), self.seeds, self.priced, self.price_controller)
+        options = self.seeds, self.tuned, self.priced, self.price_controller
+        return identify(package_digest(), self.scenario.ingredients(), options)
 
     def run(self) -> Outcome:
-        try:
-            settings = settings_to_try(self.scenario.shield, self.scenario.plant)
-        except InputError as refusal:
-            return Outcome({"refused": True, "error": f"InputError: {refusal}"}, {}, None)
+        settings = settings_to_try(self.scenario.shield, self.scenario.plant) if self.tuned else [{}]
         tried = []
         for setting in settings:
             tried.append(self._attempt(setting))

@@ -45,9 +45,9 @@ def _worst_line(rows: list[Row], baseline: Row) -> list[str]:
         return [_trouble(failed)]
     (worst,) = worst_attackers(rows)
     row = next(row for row in rows if (row["attacker"], row["seed"]) == (worst["attacker"], worst["worst_seed"]))
-    fails = baseline.get("fails_unattacked") or any(row["violations"] for row in rows if row["attacker"] == "none")
+    fails = any(row["violations"] for row in rows if row["attacker"] == "none")
     figures = [f"{row['violations']}/{row['episodes']}", f"{row['clamp_rate']:.0%}", f"{row['filter_rate']:.0%}"]
-    return [_name(row["attacker"]), *figures, "fails with no attack" if fails else remark(baseline)]
+    return [_name(row["attacker"]), *figures, remark(baseline) or "fails with no attack" * fails]
 
 
 def summary(results: Results) -> str:
@@ -87,7 +87,7 @@ def bench(args: Namespace) -> Result:
         out=folder(args.out),
         progress=True,
         **given(args, "certificate", "controller", "sensor_attack", "sensor_bound", "sensor_delay"),
-        **given(args, "sweep", "disturbs", "spoofs", "fresh", "workers", "scheduler", "worker_timeout"),
+        **given(args, "sweep", "tune", "disturbs", "spoofs", "fresh", "workers", "scheduler", "worker_timeout"),
     )
     if notice := bug_notice(results):
         print(f"\n{_BANNER}\n{notice}\n{_BANNER}\n", file=sys.stderr)
