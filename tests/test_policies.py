@@ -32,10 +32,10 @@ def attacked(**options):
     return gym.make("SecureLTIAttacker-v0", controller="idle", shield="none", **CALM, **options)
 
 
-def model_on(env, algorithm=PPO):
+def model_on(env, algorithm=PPO, policy="MlpPolicy"):
     """Weights large enough that a wrong observation shows in the action."""
     options = {"n_steps": 8, "batch_size": 8, "n_epochs": 1} if algorithm is PPO else {"buffer_size": 50}
-    model = algorithm("MlpPolicy", env, seed=0, policy_kwargs={"net_arch": [8]}, **options).learn(8)
+    model = algorithm(policy, env, seed=0, policy_kwargs={"net_arch": [8]}, **options).learn(8)
     if algorithm is PPO:
         with torch.no_grad():
             model.policy.action_net.weight *= 20
@@ -80,6 +80,25 @@ class Differences(gym.ObservationWrapper):
         return 5 * change
 
 
+class Residual(gym.ActionWrapper):
+    """The agent corrects a law on the true state."""
+
+    def action(self, action):
+        base = self.unwrapped
+        law = base.simulator.to_actions(-0.5 * base.plant.high * base.state[:2])
+        return 0.3 * action + law[: len(action)]
+
+
+class Smoothed(gym.ActionWrapper):
+    def reset(self, **options):
+        self.level = 0
+        return super().reset(**options)
+
+    def action(self, action):
+        self.level = 0.5 * self.level + 0.5 * action
+        return self.level
+
+
 def vectorised(env):
     return DummyVecEnv([lambda: env])
 
@@ -92,6 +111,13 @@ TRAININGS = {
     "NormalizeObservation": wrappers.NormalizeObservation,
     "a function": lambda env: wrappers.TransformObservation(env, lambda seen: -3 * seen, None),
     "a wrapper with memory": Differences,
+    "actions that depend on the state": Residual,
+    "actions with memory": Smoothed,
+    "closures over the environment": lambda env: wrappers.TransformAction(
+        wrappers.TransformObservation(env, lambda seen: seen + F(env.unwrapped.state[0]), None),
+        lambda action: action - F(env.unwrapped.state[1]),
+        None,
+    ),
     "rescaled actions": lambda env: wrappers.RescaleAction(wrappers.RescaleAction(env, F(-0.5), F(2)), F(-3), F(1)),
 }
 
@@ -116,6 +142,83 @@ def test_a_model_brings_its_wrappers(name):
 
 def attacked_by_agent(controller):
     return gym.make("SecureLTIAttacker-v0", controller=controller, shield="none", **CALM)
+
+
+@pytest.mark.parametrize("wrapper", [Residual, Smoothed])
+def test_each_copy_has_action_wrappers_of_its_own(wrapper):
+    model = model_on(wrapper(controlled()))
+    starts = np.array([[-0.4, 0.4, 0.0], START["state"]])
+    batch = gym.make_vec("SecureLTIAttacker-v0", 2, controller=model, shield="none", **CALM)
+    batch.reset(options={"state": starts})
+    inputs = np.array([batch.step(np.zeros((2, 1), F))[-1]["input"] for _ in range(STEPS)])
+    same(inputs[:, 1], at_home(model))
+    assert np.abs(inputs[:, 0] - inputs[:, 1]).max() > 0.1
+
+
+def test_a_wrapper_reads_the_foreign_environment_in_use():
+    class Damped(gym.ActionWrapper):
+        def action(self, action):
+            return action - F(0.1 * self.unwrapped.state[1])
+
+    model = model_on(Damped(gym.make("Pendulum-v1")))
+    view = AttackerView(gym.make("Pendulum-v1"), model, attack_start=1e3)
+    observation, _ = view.reset(seed=1)
+    expected = model.predict(observation, deterministic=True)[0] - 0.1 * observation[2]
+    same(view.step(np.zeros(1, F))[-1]["input"], expected)
+    with pytest.raises(InputError, match="reads its environment's `state`"):
+        load_policy(model).predict(observation, episode_start=[True])
+
+
+def test_action_wrappers_that_need_more_are_refused():
+    training = controlled()
+
+    class Tied(gym.ActionWrapper):
+        def action(self, action):
+            return action * training.unwrapped.state[0]
+
+    class Peeking(gym.ActionWrapper):
+        def reset(self, **options):
+            self.seen, info = super().reset(**options)
+            return self.seen, info
+
+        def action(self, action):
+            return action - self.seen[:2]
+
+    class Twice(Smoothed):
+        def step(self, action):
+            super().step(action)
+            return super().step(action)
+
+    class Counting(gym.ActionWrapper):
+        def action(self, action):
+            self.unwrapped.calls = 1
+            return action
+
+    causes = {Tied: "names the training", Peeking: "the action alone", Twice: "takes 2 steps", Counting: "sets its"}
+    for wrapper, cause in causes.items():
+        with pytest.raises(InputError, match=f"trained behind {wrapper.__name__}.*{cause}"):
+            inputs_in(attacked_by_agent(model_on(wrapper(training))))
+
+
+def test_only_a_wrapper_that_changes_itself_has_memory():
+    def summing(total):
+        return lambda action: np.tanh(np.add(total, action, out=total))
+
+    for function, expected in ((np.negative, False), (summing(np.zeros(2, F)), True)):
+        assert load_policy(model_on(wrappers.TransformAction(controlled(), function, None))).has_memory is expected
+
+
+def test_hindsight_replay_gets_the_attackers_reward():
+    class Reach(gym.Env):
+        action_space = observation_space = gym.spaces.Box(-1, 1, (1,))
+
+        def compute_reward(self, achieved, desired, info):
+            return -abs(achieved - desired)
+
+    assert AttackerView(Reach(), "idle").get_wrapper_attr("compute_reward")(1.0, 4.0, {}) == 3.0
+    with pytest.raises(InputError, match="hold=1"):
+        AttackerView(Reach(), "idle", hold=2).compute_reward(1.0, 4.0, {})
+    assert not attacked().has_wrapper_attr("compute_reward")
 
 
 def test_the_bare_network_of_a_normalised_model_acts_otherwise():
@@ -192,7 +295,7 @@ def test_a_model_trained_in_other_processes():
     model = model_on(VecNormalize(make_vec_env(controlled, **apart)))
     same(inputs_in(pickle.loads(pickle.dumps(attacked_by_agent(model)))), at_home(model))
     model.get_env().close()
-    pickle.dumps(Attack(model))
+    pickle.dumps(Attack(model, bound=1))
 
     model = model_on(make_vec_env(lambda: Differences(controlled()), **apart))
     with pytest.warns(UserWarning, match="trained behind Differences"):

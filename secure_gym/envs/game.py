@@ -12,6 +12,7 @@ from pettingzoo import ParallelEnv
 from .._support import Array, floats, whole
 from ..errors import InputError
 from ..model.observations import action_space
+from ..policies.attack_record import with_attack
 from ..simulation import Attack
 from .plant_env import PlantEnv
 from .roles import CRASH, attacker_reward
@@ -68,9 +69,15 @@ class AttackGame(ParallelEnv):
         self.render_mode = self.env.render_mode
         self.possible_agents = [CONTROLLER, ATTACKER]
         self.agents: list[str] = []
-        width = self.env.simulator.route.script.width
-        self.action_spaces = {CONTROLLER: self.env.action_space, ATTACKER: action_space(width)}
-        self.observation_spaces = {agent: copy.deepcopy(self.env.observation_space) for agent in self.possible_agents}
+        script = self.env.simulator.route.script
+        self.action_spaces = {
+            CONTROLLER: self.env.action_space,
+            ATTACKER: with_attack(action_space(script.width), script.agent_settings),
+        }
+        self.observation_spaces = {
+            CONTROLLER: copy.deepcopy(self.env.observation_space),
+            ATTACKER: with_attack(self.env.observation_space, script.agent_settings),
+        }
         self.state_space = Box(-np.inf, np.inf, (self.env.plant.n,), np.float64)
 
     def observation_space(self, agent: str) -> Any:

@@ -103,7 +103,7 @@ class Defender:
             if self._player is None:
                 self.prepare(simulator)
             assert self._player is not None
-            return self._player(lanes.observation.copy(), np.arange(simulator.count), lanes.clock == 0)
+            return self._player(lanes.observation.copy(), np.arange(simulator.count), lanes.clock == 0, lanes.state)
         law = self.policy.function if self.policy else self._built_in
         if law is None:  # built now, because only now is the shield known
             law = self._built_in = self._build(simulator.plant, shield)

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from .._support import Array
 from ..errors import InputError
+from ..policies.attack_record import with_attack
 from ..policies.policy import PolicyLike
 from ..simulation import Attack
 from ..simulation.integrator import VIOLATION
@@ -49,6 +50,8 @@ class VectorAttackerEnv(VectorPlantEnv):
             raise InputError("attack: in this environment the agent is the attacker")
         attack = Attack(None, attack_start, attack_bound, hold=hold, disturbs=disturbs, spoofs=spoofs)
         super().__init__(num_envs, shield=shield, attack=attack, **options)
+        self.single_observation_space = with_attack(self.single_observation_space, self.attack_settings)
+        self.single_action_space = with_attack(self.single_action_space, self.attack_settings)
         self._defender = Defender(controller)
         self._defender.prepare(self.simulator)
 

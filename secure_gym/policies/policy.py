@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeGuard
@@ -17,15 +17,21 @@ from numpy.typing import ArrayLike
 from .._support import Array, brief, floats, require
 from ..errors import InputError
 from ..files import PathLike, digest
+from .attack_record import recorded_attack
+from .detached import Host
+from .memory import caller_for, has_lstm, memory_keywords, predict
 from .preprocessing import (
     PickledByValue,
     Rows,
     Training,
+    Transform,
     changes_actions,
     describe_space,
     each_row,
     is_neutral,
     layers,
+    shape_of,
+    to_rows,
     transform_of,
 )
 
@@ -85,18 +91,24 @@ class Policy(PickledByValue):
         """The arguments of `Attack` that an attacker was trained with, as far as they are known."""
         return dict(self.training.attack_settings) if self.training else {}
 
+    @property
+    def has_memory(self) -> bool:
+        """Whether the network is recurrent, or a wrapper that it was trained behind may remember earlier steps."""
+        steps = (*self.training.observation_steps, *self.training.action_steps) if self.training else ()
+        return has_lstm(self.model) or any(step.has_memory for step in steps)
+
     def predict(
         self,
         observation: Any,
-        state: Actor | None = None,
+        state: Any = None,
         episode_start: ArrayLike | None = None,
         deterministic: bool = True,
-    ) -> tuple[Array, Actor | None]:
+    ) -> tuple[Array, Any]:
         """Act on the observations of the unwrapped environment, with the signature of Stable-Baselines3.
 
         Args:
             observation: Rows of observations. For a Stable-Baselines3 model, also a single one.
-            state: For a policy with memory, such as a frame stack: what the last call returned.
+            state: For a policy with memory, such as an LSTM or a frame stack: what the last call returned.
             episode_start: For such a policy: which rows have only just been reset.
             deterministic: Must be true.
 
@@ -107,18 +119,20 @@ class Policy(PickledByValue):
             InputError: If random actions are asked for, or a policy with memory is not told where episodes start.
         """
         training = self.training
-        has_memory = training is not None and any(step.has_memory for step in training.observation_steps)
         if not deterministic:
             raise InputError("deterministic: a Policy has only deterministic actions")
-        if has_memory and episode_start is None:
+        if training is None and self.function is None:  # the user's own object, which knows its state best
+            actions, state = predict(self.model, memory_keywords(self.model), observation, state, episode_start)
+            return floats(actions, "the policy's action"), state
+        if episode_start is None and (self.has_memory or state is not None):
             raise InputError("episode_start: this policy has memory, so give this, and the state of the last call")
-        single = training is not None and np.shape(observation) == training.observation_space.shape
-        rows = np.asarray(observation)[None] if single else observation
+        single = training is not None and shape_of(observation) == shape_of(training.observation_space)
+        rows = to_rows([observation]) if single else observation
         count = len(each_row(rows))
         first = np.ones(count, bool) if state is None else np.array(episode_start, bool).reshape(count)
         actor = state or Actor(self, count)
         actions = actor.run(rows, np.arange(count), first)
-        return actions[0] if single else actions, actor if has_memory else None
+        return actions[0] if single else actions, actor if actor.has_memory else None
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Policy:
         return self
@@ -152,7 +166,8 @@ def load_policy(
 
     Those arguments call this themselves, so it is needed only for its keywords. A model that still has its
     environment brings that environment's `VecNormalize`, frame stacks, and observation and action wrappers.
-    Saved models and statistics hold pickles: load only those that you trust.
+    Saved models and statistics hold pickles: name only those that you trust. A file that is only found beside the
+    model is read as numbers, and never run.
 
     Args:
         source: A Stable-Baselines3 model or the path of a saved one, an object with `predict`, or a function.
@@ -181,7 +196,7 @@ def _load_sb3(source: Any, normalization: Any, env: Any) -> Policy:
     require("stable_baselines3", "rl")
     from . import sb3_models
 
-    settings: dict[str, Any] = {}
+    settings: dict[str, Any] = {}  # those that `train_attacker` wrote
     path = None
     if isinstance(source, str | os.PathLike):
         path = Path(source)
@@ -192,32 +207,37 @@ def _load_sb3(source: Any, normalization: Any, env: Any) -> Policy:
         network = getattr(source, "policy", source)
         saved = vars(source)
         env = saved.get("env") if env is None else env
-    if hasattr(network, "lstm_actor"):
-        raise InputError("a recurrent policy is not supported; give an object whose `predict` keeps its state")
 
     if env is None:
-        training = Training(network.observation_space, network.action_space, attack_settings=settings)
-    elif env.observation_space.shape != network.observation_space.shape and not hasattr(env, "venv"):
+        training = Training(network.observation_space, network.action_space)
+    elif shape_of(env.observation_space) != shape_of(network.observation_space) and not hasattr(env, "venv"):
         raise InputError(f"env: it gives {env.observation_space}, and the model takes {network.observation_space}")
     else:
         training = sb3_models.read_environment(env)
+    if not training.attack_settings:
+        training.attack_settings = settings or recorded_attack(saved["action_space"], saved["observation_space"])
     if any(step.name == "VecNormalize" for step in training.observation_steps):
         if normalization is not None:
             raise InputError("normalization: the model's environment has a VecNormalize already")
     elif normalization is not False:
-        if normalization is None and path is not None:
-            normalization = sb3_models.find_statistics(path, saved)
-        if normalization is not None:
-            statistics = sb3_models.read_statistics(normalization)
-            if statistics.observation_space.shape != network.observation_space.shape:
-                raise InputError(
-                    f"normalization: it is for {statistics.observation_space}, and the model takes "
-                    f"{network.observation_space}; give env=, wrapped as in training"
-                )
-            training.observation_steps += sb3_models.normalizer(statistics)
-        elif not settings and (saved.get("env") is None or saved.get("_last_obs") is None):  # it has not run there
-            sb3_models.check_not_normalized(saved)
+        has_run_there = saved.get("env") is not None and saved.get("_last_obs") is not None
+        sees_raw = bool(settings) or has_run_there or hasattr(env, "norm_reward")  # a VecNormalize of rewards alone
+        training.observation_steps += _normalizer(normalization, path, saved, sees_raw)
     return Policy(network, training)
+
+
+def _normalizer(given: Any, path: Path | None, saved: Mapping[str, Any], sees_raw: bool) -> list[Transform]:
+    """The step for the statistics that are given, or else found. `sees_raw` says that the model needs none."""
+    from . import normalization
+
+    found = None if given is not None or path is None else normalization.find_statistics(path, saved)
+    statistics = found if given is None else normalization.read_statistics(given)
+    if statistics is None:
+        if not sees_raw:
+            normalization.check_not_normalized(saved)
+        return []
+    normalization.check_fit(statistics, saved["observation_space"])
+    return normalization.normalizer(statistics)
 
 
 def above(policy: Policy, env: gym.Env[Any, Any], role: str) -> Policy:
@@ -255,18 +275,24 @@ class Actor:
         self.policy = policy
         training = policy.training
         self._observation_steps = [step.for_lanes(count) for step in training.observation_steps] if training else []
-        self._action_steps = training.action_steps if training else []
+        self._action_steps = [step.for_lanes(count) for step in training.action_steps] if training else []
+        self._call = caller_for(policy.model, count)
 
-    def run(self, observations: Rows, lanes: Array, first: Array) -> Array:
-        """Actions for the episodes `lanes`, of which `first` marks those that have only just begun."""
+    @property
+    def has_memory(self) -> bool:
+        """As for the policy, or its `predict` has returned a state."""
+        return self._call.remembers or self.policy.has_memory
+
+    def run(self, observations: Rows, lanes: Array, first: Array, host: Host = None) -> Array:
+        """Actions for the episodes `lanes`, of which `first` marks those that have only just begun.
+
+        A wrapper that reads its environment reads the `host`.
+        """
         for step in self._observation_steps:
-            observations = step(observations, lanes, first)
-        if self.policy.function is None:
-            actions = self.policy.model.predict(observations, deterministic=True)[0]
-        else:
-            actions = [self.policy.function(observation) for observation in each_row(observations)]
+            observations = step(observations, lanes, first, host)
+        actions = self._call(observations, lanes, first)
         for step in self._action_steps:
-            actions = step(actions, lanes, first)
+            actions = step(actions, lanes, first, host)
         return floats(actions, "the policy's action")
 
 
@@ -298,13 +324,15 @@ class Player(Actor):
         role = self._role
         own = training.action_space
         advice = "give load_policy(model, env=...) an environment that is wrapped as in training"
-        if training.observation_space.shape != observations.shape:
+        if shape_of(training.observation_space) != shape_of(observations):
             raise InputError(
-                f"{role}: the policy takes observations of shape {training.observation_space.shape}, and these "
-                f"have shape {observations.shape}; if a wrapper made the difference, {advice}"
+                f"{role}: the policy takes observations of shape {shape_of(training.observation_space)}, and these "
+                f"have shape {shape_of(observations)}; if a wrapper made the difference, {advice}"
             )
         if not isinstance(own, gym.spaces.Box) or own.shape != actions.shape:
             raise InputError(f"{role}: the policy acts in {own}, and here an action has shape {actions.shape}")
+        if role == "sensor_attack" and training.attack_settings.get("hold", 1) > 1:
+            raise InputError(f"{role}: the policy was trained with an action repeat, which only attack= keeps")
         doubts = []
         if missing := [name for name in training.unread if name not in wrappers]:
             doubts.append(f"it was trained behind {', '.join(missing)}, which cannot be done again here")
@@ -319,9 +347,9 @@ class Player(Actor):
         if doubts:
             warnings.warn(f"{role}: {'; '.join(doubts)}. To be sure of the policy, {advice}", stacklevel=2)
 
-    def __call__(self, observations: Rows, lanes: Array, first: Array) -> Array:
+    def __call__(self, observations: Rows, lanes: Array, first: Array, host: Host = None) -> Array:
         """As `run`, with one flat row for each episode."""
-        actions = self.run(observations, lanes, first)
+        actions = self.run(observations, lanes, first, host)
         if actions.size != len(lanes) * self._width:
             raise InputError(
                 f"the {self._role}'s action: expected {self._width} numbers, got {actions.size / len(lanes):g}"

@@ -14,6 +14,7 @@ from gymnasium import wrappers
 
 from .._support import Array
 from ..errors import InputError
+from .detached import UNKNOWN, Detached, Host, Scene, StandIn, dumps
 
 Rows = Any  # an array with a row per episode, or for a Dict space a dict of such arrays
 
@@ -35,6 +36,8 @@ _NEUTRAL = (
 )
 _OURS = ("ActuatorAttack", "AttackerEnv", "AttackerView", "SafetyShield")
 NEUTRAL_NAMES = frozenset((*_NEUTRAL, *_OURS))
+_TRIALS = 3  # calls in which a wrapper can show that it has memory
+_Feed = StandIn  # as the pickles of 0.2.0 name it
 # Wrappers whose function follows from their class and the spaces on either side.
 _FIXED_BY_SPACES = (
     wrappers.ClipAction,
@@ -58,6 +61,20 @@ def each_row(rows: Rows) -> list[Any]:
     if isinstance(rows, Mapping):
         return [dict(zip(rows, values)) for values in zip(*map(each_row, rows.values()))]
     return list(rows)
+
+
+def take_rows(rows: Rows, which: Array | slice) -> Rows:
+    """Some of the rows."""
+    if isinstance(rows, Mapping):
+        return {key: take_rows(part, which) for key, part in rows.items()}
+    return rows[which]
+
+
+def shape_of(thing: Any) -> Any:
+    """The shape of a space or of an observation. That of a Dict is a dict of shapes."""
+    if isinstance(thing, Mapping):
+        return {key: shape_of(part) for key, part in thing.items()}
+    return thing.shape if isinstance(thing, gym.Space) else np.shape(thing)
 
 
 def describe_space(space: gym.Space[Any]) -> Any:
@@ -91,7 +108,7 @@ class Transform(PickledByValue):
         """A transform for this many parallel episodes. One with memory returns a fresh copy."""
         return self
 
-    def __call__(self, rows: Rows, lanes: Array, first: Array) -> Rows:
+    def __call__(self, rows: Rows, lanes: Array, first: Array, host: Host = None) -> Rows:
         """Transform the rows of the episodes `lanes`. `first` marks those that have only just begun."""
         raise NotImplementedError
 
@@ -141,7 +158,7 @@ class Normalize(Transform):
         scaled = (rows - moments.mean) / np.sqrt(moments.var + self.epsilon)
         return np.clip(scaled, -self.limit, self.limit).astype(np.float32)
 
-    def __call__(self, rows: Rows, lanes: Array, first: Array) -> Rows:
+    def __call__(self, rows: Rows, lanes: Array, first: Array, host: Host = None) -> Rows:
         if isinstance(self.moments, Mapping):
             return rows | {key: self._scale(rows[key], part) for key, part in self.moments.items()}
         return self._scale(rows, self.moments)
@@ -173,7 +190,7 @@ class StackFrames(Transform):
         fresh._frames = np.zeros((count, self.size, *(self.space.shape or ())), self.space.dtype)
         return fresh
 
-    def __call__(self, rows: Rows, lanes: Array, first: Array) -> Rows:
+    def __call__(self, rows: Rows, lanes: Array, first: Array, host: Host = None) -> Rows:
         frames = np.roll(self._frames[lanes], -1, axis=1)
         frames[first] = rows[first, None] if self.padding is None else self.padding
         frames[:, -1] = rows
@@ -187,64 +204,112 @@ class StackFrames(Transform):
 class MapRows(Transform):
     """A function of one observation or one action."""
 
-    def __init__(self, name: str, function: Callable[[Any], Any], content: list[Any] | None = None) -> None:
+    def __init__(self, name: str, function: Callable[[Any], Any], content: list[Any] | None) -> None:
         super().__init__(name)
         self.function = function
         self._content = content
 
-    def __call__(self, rows: Rows, lanes: Array, first: Array) -> Rows:
+    def __call__(self, rows: Rows, lanes: Array, first: Array, host: Host = None) -> Rows:
         return to_rows([self.function(row) for row in each_row(rows)])
 
     def content(self) -> list[Any] | None:
         return self._content
 
 
-class _Feed(gym.Env[Any, Any]):
-    """Stands in for a wrapper's environment, and returns the observation that it is handed."""
-
-    observation: Any = None
-
-    def __init__(self, like: gym.Env[Any, Any]) -> None:
-        self.observation_space = like.observation_space
-        self.action_space = like.action_space
-
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        return self.observation, {}
-
-    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        return self.observation, 0.0, False, False, {}
+def _has_nan(rows: Rows) -> bool:
+    return any(map(_has_nan, rows.values())) if isinstance(rows, Mapping) else bool((rows != rows).any())
 
 
 class RunWrapper(Transform):
-    """Any observation wrapper. It may have memory, so each episode runs a copy of it."""
+    """Any observation wrapper or action wrapper. It may have memory, so each episode runs a copy of its own."""
 
-    has_memory = True
-
-    def __init__(self, wrapper: gym.Wrapper[Any, Any, Any, Any], count: int = 0) -> None:
+    def __init__(self, wrapper: gym.Wrapper[Any, Any, Any, Any]) -> None:
         super().__init__(type(wrapper).__name__)
-        self._prototype = self._detached(wrapper)
-        self._copies = [self._detached(wrapper) for _ in range(count)]
+        self._acts = isinstance(wrapper, gym.ActionWrapper)
+        plain = gym.ActionWrapper if self._acts else gym.ObservationWrapper
+        self._sees_steps = type(wrapper).step is not plain.step or type(wrapper).reset is not plain.reset
+        self._detached = Detached(wrapper)
+        self._copies: dict[int, tuple[Any, Scene]] = {}
+        self.has_memory = self._sees_steps or self._changes_itself(wrapper)
 
-    @staticmethod
-    def _detached(wrapper: gym.Wrapper[Any, Any, Any, Any]) -> Any:
-        return copy.deepcopy(wrapper, {id(wrapper.env): _Feed(wrapper.env)})
+    def __setstate__(self, state: bytes) -> None:
+        super().__setstate__(state)
+        if "_prototype" in vars(self):  # from 0.2.0
+            RunWrapper.__init__(self, vars(self).pop("_prototype"))
+
+    def _changes_itself(self, wrapper: gym.Wrapper[Any, Any, Any, Any]) -> bool:
+        """Whether a copy differs after a few calls. If those fail, it is taken to."""
+        space = copy.deepcopy(wrapper.action_space if self._acts else wrapper.env.observation_space)
+        space.seed(0)
+        simulator = vars(wrapper.unwrapped).get("simulator")
+        states = getattr(getattr(simulator, "lanes", None), "state", None)
+        pictures = set()
+        try:
+            trial = self.for_lanes(1)
+            for call in range(_TRIALS):
+                with np.errstate(all="ignore"):
+                    trial(to_rows([space.sample()]), np.zeros(1, int), np.array([call == 0]), states)
+                twin, scene = trial._copies[0]
+                picture = dumps(twin, lambda part: id(part) if isinstance(part, type | StandIn) else None)
+                pictures.add((picture, repr(scene.random.bit_generator.state)))
+        except Exception:  # of the wrapper's code, or of pickling what that has made
+            return True
+        return len(pictures) > 1
+
+    def _refusal(self, cause: str) -> InputError:
+        return InputError(
+            f"the policy was trained behind {self.name}, which cannot be run apart from its environment: {cause}. "
+            "Give a function that does its work and calls the model"
+        )
 
     def for_lanes(self, count: int) -> RunWrapper:
-        return RunWrapper(self._prototype, count)
+        if self._detached.obstacle:
+            raise self._refusal(self._detached.obstacle)
+        fresh = RunWrapper.__new__(RunWrapper)
+        vars(fresh).update(vars(self), _copies={})
+        return fresh
 
-    def __call__(self, rows: Rows, lanes: Array, first: Array) -> Rows:
+    @staticmethod
+    def _observe(wrapper: Any, scene: Scene, observation: Any, begins: bool) -> Any:
+        scene.observation = observation
+        if begins:
+            return wrapper.reset()[0]
+        shown = wrapper.step(UNKNOWN)[0]
+        if len(scene.actions) != 1 or scene.actions[0] is not UNKNOWN:
+            raise InputError("it changes the actions too")
+        return shown
+
+    @staticmethod
+    def _act(wrapper: Any, scene: Scene, action: Any, begins: bool) -> Any:
+        if begins:
+            wrapper.reset()
+        shown = wrapper.step(action)[0]
+        if len(scene.actions) != 1:
+            raise InputError(f"it takes {len(scene.actions)} steps for one action")
+        if shown is not UNKNOWN:
+            raise InputError("it changes the observations too")
+        return np.array(scene.actions[0])
+
+    def __call__(self, rows: Rows, lanes: Array, first: Array, host: Host = None) -> Rows:
+        run, alone = (self._act, "the action alone") if self._acts else (self._observe, "the observation alone")
         results = []
-        for row, lane, begins in zip(each_row(rows), lanes, first):
-            wrapper = self._copies[lane]
-            wrapper.env.observation = row
+        for row, lane, begins in zip(each_row(rows), lanes.tolist(), first):
+            if lane not in self._copies:
+                self._copies[lane] = self._detached.copy()
+            wrapper, scene = self._copies[lane]
+            scene.host, scene.lane, scene.actions = host, lane, []
             try:
-                results.append((wrapper.reset() if begins else wrapper.step(None))[0])
-            except (AttributeError, KeyError, TypeError) as error:
-                raise InputError(
-                    f"the policy was trained behind {self.name}, which failed when given the observation alone "
-                    f"({type(error).__name__}: {error}); give a function that prepares the observation itself"
-                ) from error
-        return to_rows(results)
+                results.append(run(wrapper, scene, row, begins))
+            except InputError as error:
+                raise self._refusal(str(error)) from error
+            except Exception as error:  # a user's code may raise anything
+                raise self._refusal(f"given {alone}, it fails with {type(error).__name__}: {error}") from error
+            finally:
+                scene.host = None  # so that a pickle holds no environment
+        result = to_rows(results)
+        if self._sees_steps and _has_nan(result) and not _has_nan(rows):
+            raise self._refusal(f"given {alone}, and no reward, it returns NaN")
+        return result
 
 
 def is_neutral(wrapper: gym.Wrapper[Any, Any, Any, Any]) -> bool:
@@ -270,21 +335,14 @@ def transform_of(wrapper: gym.Wrapper[Any, Any, Any, Any]) -> Transform | None:
     """The effect of a wrapper that is not neutral, or None if it cannot be done again."""
     name = type(wrapper).__name__
     inner = wrapper.env
-    content = None
     if type(wrapper) in _FIXED_BY_SPACES:
         spaces = (inner.observation_space, wrapper.observation_space, inner.action_space, wrapper.action_space)
-        content = [name, *map(describe_space, spaces)]
-    if isinstance(wrapper, gym.ActionWrapper):
-        own_function = type(wrapper).action is wrappers.TransformAction.action
-        return MapRows(name, getattr(wrapper, "func" if own_function else "action"), content)
+        return MapRows(name, Detached(wrapper).copy()[0].func, [name, *map(describe_space, spaces)])
     if type(wrapper) is wrappers.NormalizeObservation:
         return Normalize(name, wrapper.obs_rms, wrapper.epsilon, np.inf)
-    if isinstance(wrapper, wrappers.TransformObservation):
-        own_function = type(wrapper).observation is wrappers.TransformObservation.observation
-        return MapRows(name, wrapper.func, content) if own_function else RunWrapper(wrapper)
     if type(wrapper) is wrappers.FrameStackObservation and isinstance(inner.observation_space, gym.spaces.Box):
         padding = None if wrapper.padding_type == "reset" else np.asarray(wrapper.padding_value)
         return StackFrames(name, inner.observation_space, wrapper.stack_size, padding, joined=False)
-    if isinstance(wrapper, gym.ObservationWrapper | wrappers.FrameStackObservation):
+    if isinstance(wrapper, gym.ActionWrapper | gym.ObservationWrapper | wrappers.FrameStackObservation):
         return RunWrapper(wrapper)
     return None

@@ -8,7 +8,6 @@ from __future__ import annotations
 import hashlib
 import io
 import json
-import pickle
 import re
 import warnings
 import zipfile
@@ -25,16 +24,14 @@ from stable_baselines3.common.save_util import load_from_zip_file
 
 from .._support import brief
 from ..errors import InputError
-from ..files import PathLike, read_bytes
-from .preprocessing import NEUTRAL_NAMES, Normalize, StackFrames, Training, Transform, is_neutral, layers, transform_of
+from ..files import read_bytes
+from .attack_record import ATTACK_SETTINGS
+from .normalization import MAX_FILE, normalizer
+from .preprocessing import NEUTRAL_NAMES, StackFrames, Training, is_neutral, layers, transform_of
 
-ATTACK_SETTINGS = ("bound", "hold", "disturbs", "spoofs")
 _OUR_MEMBER = "secure_gym.json"  # the settings in an archive that `train_attacker` wrote
-_MAX_FILE = 2**31
 _NEUTRAL_VEC_WRAPPERS = (vec_env.VecCheckNan, vec_env.VecMonitor, vec_env.VecTransposeImage, vec_env.VecVideoRecorder)
 _LIBRARIES = ("stable_baselines3", "sb3_contrib", "torch")
-_JUMP = 1 / 8  # of an observation's range: more than plants move in a step, and less than normalising shifts it
-_POINTS_FOR_A_LINE = 3
 
 
 def network_digest(network: BasePolicy) -> str | None:
@@ -101,13 +98,6 @@ def _read_workers(env: vec_env.SubprocVecEnv, training: Training) -> None:
         training.attack_settings = env.get_attr("attack_settings", [0])[0]
 
 
-def normalizer(statistics: vec_env.VecNormalize) -> list[Transform]:
-    """The step that these statistics stand for: none if only rewards were normalised."""
-    if not statistics.norm_obs:
-        return []
-    return [Normalize("VecNormalize", statistics.obs_rms, statistics.epsilon, statistics.clip_obs)]
-
-
 def read_environment(env: gym.Env[Any, Any] | vec_env.VecEnv) -> Training:
     """The wrappers of a training environment, as steps."""
     if not isinstance(env, gym.Env | vec_env.VecEnv):
@@ -134,87 +124,25 @@ def read_environment(env: gym.Env[Any, Any] | vec_env.VecEnv) -> Training:
     return training
 
 
-def _on_a_line(before: np.ndarray, after: np.ndarray) -> bool:
-    """Whether each column of `after` is the same affine function of that column of `before`, in every row."""
-    before, after = (part.reshape(len(part), -1) - part.reshape(len(part), -1).mean(axis=0) for part in (before, after))
-    slope = (before * after).sum(axis=0) / np.maximum((before * before).sum(axis=0), np.finfo(np.float32).tiny)
-    return bool(np.allclose(slope * before, after, atol=1e-4) and not np.allclose(before, after, rtol=0.1, atol=1e-3))
-
-
-def _ended_an_episode(saved: Mapping[str, Any]) -> bool:
-    """Whether training may have stopped at a reset, which makes the observation jump as well."""
-    lengths = [episode["l"] for episode in saved.get("ep_info_buffer") or ()]
-    steps = saved["num_timesteps"]
-    return bool(lengths) and (steps == sum(lengths) or steps % lengths[-1] == 0)
-
-
-def check_not_normalized(saved: Mapping[str, Any]) -> None:
-    """Refuse or warn if a model's attributes show a `VecNormalize`, whose statistics its archive leaves out."""
-    seen = saved.get("_last_obs")
-    original = saved.get("_last_original_obs")
-    space = saved["observation_space"]
-    if original is None:
-        return
-    suspect = "buffer_size" not in saved  # on-policy algorithms keep the original only under VecNormalize
-    advice = "give them with load_policy(model, normalization=path), or normalization=False if there are none"
-    if isinstance(seen, np.ndarray) and isinstance(space, gym.spaces.Box):
-        inside = [bool(((space.low <= rows) & (rows <= space.high)).all()) for rows in (original, seen)]
-        if inside == [True, False]:
-            raise InputError(f"the model saw normalised observations, and its statistics are missing; {advice}")
-        # Off-policy ones keep the step before, or under VecNormalize the same step as it came.
-        suspect |= seen.dtype != original.dtype
-        if len(seen) >= _POINTS_FOR_A_LINE:
-            suspect |= _on_a_line(original, seen)
-        elif not _ended_an_episode(saved):
-            suspect |= bool((np.abs(seen - original) > _JUMP * (space.high - space.low)).any())
-    if suspect:
-        message = f"the model seems to have been trained under VecNormalize, and its statistics are missing; {advice}"
-        warnings.warn(message, stacklevel=2)
-
-
-def read_statistics(source: vec_env.VecNormalize | PathLike) -> vec_env.VecNormalize:
-    """A `VecNormalize`, or the file that its `save` wrote."""
-    statistics: Any = source
-    if isinstance(source, str | Path):
-        data = read_bytes(source, _MAX_FILE)
-        try:
-            statistics = pickle.loads(data)
-        except Exception:  # unpickling raises many types on damaged files
-            statistics = None
-    if not isinstance(statistics, vec_env.VecNormalize):
-        raise InputError(f"normalization: {brief(source)} is neither a VecNormalize nor a file saved by one")
-    return statistics
-
-
-def find_statistics(path: Path, saved: Mapping[str, Any]) -> vec_env.VecNormalize | None:
-    """The statistics saved beside an archive: under its name, or under a usual name if they fit its last step."""
-    checkpoint = re.sub(r"_(\d+_steps)$", r"_vecnormalize_\1", path.stem)  # as CheckpointCallback names them
-    for stem in (f"{path.stem}_vecnormalize", *[checkpoint] * (checkpoint != path.stem)):
-        if (named := path.with_name(f"{stem}.pkl")).is_file():
-            return read_statistics(named)
-    seen = saved.get("_last_obs")
-    for name in ("vecnormalize.pkl", "vec_normalize.pkl"):
-        if path.with_name(name).is_file() and isinstance(seen, np.ndarray):
-            statistics = read_statistics(path.with_name(name))
-            original = np.asarray(statistics.old_obs)
-            if original.shape == seen.shape and np.array_equal(np.asarray(statistics.normalize_obs(original)), seen):
-                return statistics
-    return None
+def _build_network(saved: Mapping[str, Any]) -> BasePolicy:
+    """The layers, made as the model's algorithm makes them."""
+    options = {key: value for key, value in saved["policy_kwargs"].items() if key != "device"}
+    if saved["use_sde"]:
+        options["use_sde"] = True
+    schedule = [] if "n_delta" in saved else [lambda _: 0.0]  # ARS takes no gradient steps, and so no learning rate
+    with torch.random.fork_rng([]):  # building the layers draws weights
+        return saved["policy_class"](saved["observation_space"], saved["action_space"], *schedule, **options)
 
 
 def read_archive(path: Path) -> tuple[BasePolicy, dict[str, Any], dict[str, Any]]:
     """The network of a saved model of any algorithm, the model's attributes, and an attacker's settings."""
-    data = read_bytes(path, _MAX_FILE)
+    data = read_bytes(path, MAX_FILE)
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             ours = json.loads(archive.read(_OUR_MEMBER)) if _OUR_MEMBER in archive.namelist() else {}
         saved, weights, _ = load_from_zip_file(io.BytesIO(data), device="cpu")
         assert saved is not None
-        options = dict(saved["policy_kwargs"])
-        if "buffer_size" not in saved:  # off-policy algorithms have put this in already
-            options["use_sde"] = saved["use_sde"]
-        with torch.random.fork_rng([]):  # building the layers draws weights
-            network = saved["policy_class"](saved["observation_space"], saved["action_space"], lambda _: 0.0, **options)
+        network = _build_network(saved)
         network.load_state_dict(weights["policy"])
     except Exception as error:  # these readers raise many types on damaged files
         raise InputError(f"{path} is not a readable Stable-Baselines3 model: {type(error).__name__}: {error}") from None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, Protocol, cast
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from .._support import Array, brief, choice, floats, positive, whole
 from ..errors import InputError
+from ..model.observations import action_space
 from ..model.plant import Plant
 from ..policies.policy import Policy, PolicyLike, is_policy, is_sb3_model, load_policy
 from ..shields import ResidualDetector, Shield
@@ -22,6 +24,13 @@ __all__ = ["ATTACKS", "Attack", "AttackLike", "Script", "make_attack"]
 RANDOM_START_STEPS = 250.0  # the first half of an episode
 _WAVE_STEPS = 100
 _DEFAULT_LAG_STEPS = {REPLAY: 50, DELAY: 10}
+
+
+class _Default(int):
+    """A number that can be told from the same one given on purpose."""
+
+
+_AS_TRAINED = _Default(1)
 
 
 class ByNameOrPolicy:
@@ -60,9 +69,10 @@ class Attack(ByNameOrPolicy):
             the range that it was trained with if that is known, and else the monitor's.
         period: Seconds, of the square and sine waves (by default 100 steps), of a replay (50) and of a delay (10).
         offset: What "bias" adds to the command; by default half the range.
-        hold: Steps for which a policy's action is kept.
+        hold: The action repeat: steps for which a policy's action is kept. By default as it was trained, or else 1.
         disturbs: A policy's action has n more entries, which set the disturbance.
         spoofs: A policy's action ends in an entry for each of the reading's, which set the next one's error.
+            If neither this nor `disturbs` is set, both are as the policy was trained.
 
     Raises:
         InputError: If an argument is malformed.
@@ -73,18 +83,37 @@ class Attack(ByNameOrPolicy):
     bound: ArrayLike | None = None
     period: float | None = None
     offset: ArrayLike | None = None
-    hold: int = 1
+    hold: int = _AS_TRAINED
     disturbs: bool = False
     spoofs: bool = False
 
     def __post_init__(self) -> None:
         self._read_kind(ATTACKS, "attack")
+        self._take_trained_settings()
         if self.spoofs and self.policy is None and self.kind is not None:
             raise InputError("spoofs: this is for a policy; beside a scripted attack, give sensor_attack")
         if self.period is not None:
             positive(self.period, "period")
         whole(self.hold, "hold")
         self.window(1.0)
+
+    def _take_trained_settings(self) -> None:
+        trained = self.policy.attack_settings if self.policy else {}
+        if self.hold is _AS_TRAINED:
+            object.__setattr__(self, "hold", trained.get("hold", 1))
+        if not (self.disturbs or self.spoofs):
+            for name in ("disturbs", "spoofs"):
+                object.__setattr__(self, name, trained.get(name, False))
+        training = self.policy.training if self.policy else None
+        if training is None or training.complete or trained or self.bound is not None:
+            return
+        gap = "attack: the model does not record the range and the action repeat that it was trained with"
+        advice = "give Attack(model, bound=..., hold=...), or load_policy(model, env=...) its training environment"
+        actions = training.action_space
+        if actions != action_space(int(np.prod(actions.shape or 0))):
+            raise InputError(f"{gap}, and it acts in {actions}, not [-1, 1]; {advice}")
+        message = f"{gap}. It gets the monitor's range, or else the actuator's, and hold={self.hold}; {advice}"
+        warnings.warn(message, stacklevel=2)
 
     def window(self, dt: float) -> tuple[float, float]:
         """The range of start times.
@@ -114,10 +143,7 @@ def check_keys(given: Mapping[str, Any], record: Any, argument: str) -> None:
 
 
 def make_attack(spec: object, **options: Any) -> Attack | None:
-    """An attack from its kind, a table of its fields, or an `Attack`, changed by the options that are not None.
-
-    A policy that is given by itself keeps the `hold`, `disturbs` and `spoofs` that it was trained with.
-    """
+    """An attack from its kind, a table of its fields, or an `Attack`, changed by the options that are not None."""
     if spec is None:
         return None
     options = {key: value for key, value in options.items() if value is not None}

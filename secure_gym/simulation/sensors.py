@@ -178,5 +178,5 @@ class Sensor:
         chosen = lanes.reading  # of the right shape, and not looked at
         if self._player is not None and len(rows := np.flatnonzero(due)):
             chosen = np.zeros_like(lanes.reading)
-            chosen[rows] = self._player(lanes.true_observation[rows], rows, lanes.clock[rows] == 0)
+            chosen[rows] = self._player(lanes.true_observation[rows], rows, lanes.clock[rows] == 0, lanes.state)
         reader(due, lanes.state, lanes.clock, lanes.key, lanes.agent, chosen, lanes.past, lanes.recorded, lanes.reading)

@@ -6,6 +6,8 @@ import functools
 import os
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -54,6 +56,10 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 # A search makes a simulator for every rollout, and would write the same code out each time.
 _shared_routine = functools.lru_cache(maxsize=32)(Routine)
+
+
+def _to_actions(middle: Array, half_range: Array, commands: Array) -> Array:
+    return ((commands - middle) / half_range).astype(np.float32)
 
 
 class Route:
@@ -330,7 +336,13 @@ class Simulator:
         Returns:
             float32 rows, in which each actuator's limits are -1 and 1.
         """
-        return ((commands - self._middle) / self._half_range).astype(np.float32)
+        return _to_actions(self._middle, self._half_range, commands)
+
+    @property
+    def constants(self) -> dict[str, Any]:
+        """The attributes of an environment that a policy's wrappers can take along, since they never change."""
+        to_actions = functools.partial(_to_actions, self._middle, self._half_range)
+        return {"plant": self.plant, "simulator": SimpleNamespace(plant=self.plant, to_actions=to_actions)}
 
     def step(self) -> None:
         """Apply `lanes.action` for one dt, in the lanes that are active."""
@@ -339,7 +351,7 @@ class Simulator:
         if route.attacker is not None:
             due = np.flatnonzero(lanes.active & (lanes.clock % route.script.hold == 0))
             if len(due):
-                actions = route.attacker(lanes.observation[due], due, lanes.clock[due] == 0)
+                actions = route.attacker(lanes.observation[due], due, lanes.clock[due] == 0, lanes.state)
                 lanes.agent[due, : route.script.width] = actions
         if self.threads == 1 or not route.threadsafe:
             self.largest_action = self._step(lanes)

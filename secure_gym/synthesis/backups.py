@@ -14,6 +14,7 @@ from ..policies.policy import Player, Policy, is_policy, load_policy
 
 # A network's rounding depends on how many rows it is given, and a state must get the same plan alone or in a batch.
 _ROWS = 32
+_HAS_MEMORY = "backup: it must act on the present state alone, and this policy has memory"
 
 
 class PolicyBackup:
@@ -23,9 +24,9 @@ class PolicyBackup:
         if policy.attack_settings:
             raise InputError("backup: this policy was trained as an attacker")
         self._width = plant.n + len(plant.periodic)
+        if policy.has_memory:
+            raise InputError(_HAS_MEMORY)
         if policy.training is not None:
-            if any(step.has_memory for step in policy.training.observation_steps):
-                raise InputError("backup: it must act on the present state alone, and this policy has memory")
             policy = pickle.loads(pickle.dumps(policy))  # a snapshot, since further training would change the set
         self._plant = plant
         self._show = Routine(show, plant)
@@ -37,7 +38,10 @@ class PolicyBackup:
         observations = np.empty((len(padded), self._width), np.float32)
         self._show(padded, observations)
         lanes = np.arange(_ROWS)
-        actions = [self._player(rows, lanes, lanes >= 0) for rows in observations.reshape(-1, _ROWS, self._width)]
+        batches = zip(observations.reshape(-1, _ROWS, self._width), padded.reshape(-1, _ROWS, plant.n))
+        actions = [self._player(rows, lanes, lanes >= 0, true_states) for rows, true_states in batches]
+        if self._player.has_memory:  # known only once `predict` has returned a state
+            raise InputError(_HAS_MEMORY)
         shares = (np.clip(np.concatenate(actions)[: len(states)], -1, 1) + 1) / 2
         return (plant.low + shares * (plant.high - plant.low))[:, plant.secure]
 

@@ -1,6 +1,6 @@
 """The environment as the attacker sees it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -38,7 +38,7 @@ class AttackerView(AttackStage, gym.utils.RecordConstructorArgs):
 
     ## Rewards
 
-    Summed over the held steps: -0.1 times the margin to the safe set's edge, and 10 for a violation. On an
+    Summed over the repeated steps: -0.1 times the margin to the safe set's edge, and 10 for a violation. On an
     environment that is not ours, minus that environment's reward.
 
     ## Starting State
@@ -47,7 +47,7 @@ class AttackerView(AttackStage, gym.utils.RecordConstructorArgs):
 
     ## Episode End
 
-    That of the wrapped environment. On ours, the time limit counts the attacker's actions, however long each is held.
+    That of the wrapped environment. On ours, the time limit counts the attacker's actions, and not their repeats.
 
     Args:
         env: The environment.
@@ -100,6 +100,7 @@ class AttackerView(AttackStage, gym.utils.RecordConstructorArgs):
         attack = Attack(None, attack_start, attack_bound, hold=hold, disturbs=disturbs, spoofs=spoofs)
         self._width = self._install(attack, vulnerable)
         self.action_space = action_space(self._width)
+        self._record_attack()
         self._hold = hold
         self._reward = check_reward(reward)
         self._settings: dict[str, Any] | None = None
@@ -124,6 +125,21 @@ class AttackerView(AttackStage, gym.utils.RecordConstructorArgs):
     def attack_settings(self) -> dict[str, Any]:
         """The arguments of `Attack` with which an agent trained here acts as it did here."""
         return dict(self._settings or self._full_route().script.agent_settings)
+
+    @property
+    def compute_reward(self) -> Callable[..., Any]:
+        """For hindsight replay, if the wrapped environment has this method: minus its result."""
+        theirs = self.env.get_wrapper_attr("compute_reward")
+
+        def negated(*args: Any, **kwargs: Any) -> Any:
+            if self._plant_env is not None or self._reward is not None or self._hold > 1:
+                raise InputError(
+                    "compute_reward: the attacker's reward follows from the goal only on an environment that is not "
+                    "ours, with hold=1 and no reward of your own"
+                )
+            return -theirs(*args, **kwargs)
+
+        return negated
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
         """Begin an episode, as the wrapped environment does."""
@@ -184,7 +200,7 @@ class AttackerView(AttackStage, gym.utils.RecordConstructorArgs):
         worst: dict[str, float] = {}
         for steps_left in reversed(range(self._hold)):
             for limit in self._time_limits if steps_left and self._shown is not None else ():
-                limit._elapsed_steps -= 1  # only the last of the held steps counts
+                limit._elapsed_steps -= 1  # only the last of the repeated steps counts
             self._shown, reward, terminated, truncated, info = self._step_once()
             total += self._attackers_reward(reward, info)
             for key, worse in (("margin", min), ("cost", max)):

@@ -24,7 +24,7 @@ class Seat:
     """
 
     def __init__(self, policy: Policy, env: gym.Env[Any, Any], role: str, action_space: Any = None) -> None:
-        base = env.unwrapped
+        self._base = base = env.unwrapped
         training = policy.training
         self._plant_env: PlantEnv | None = None  # if its observations are taken
         self.acts_unwrapped = False
@@ -45,4 +45,5 @@ class Seat:
     def act(self, shown: Any, first: bool) -> Array:
         """The action, given the last observation of `env` and whether that was the episode's first."""
         rows = to_rows([shown]) if self._plant_env is None else self._plant_env.simulator.lanes.observation.copy()
-        return self._player(rows, _ONLY_LANE, np.array([first])).reshape(self._shape)
+        host = self._base.simulator.lanes.state if isinstance(self._base, PlantEnv) else self._base
+        return self._player(rows, _ONLY_LANE, np.array([first]), host).reshape(self._shape)

@@ -73,6 +73,7 @@ class SafetyShield(Stage, gym.utils.RecordConstructorArgs):
             guard = make_shield(shield, base.plant, proof)
             self._shield = self.shield = guard and own_copy(guard, 1)
             self.certificate = guard.certificate if guard else base.certificate
+            self._connect_attacker()
             return
 
         if isinstance(proof, str | os.PathLike):
@@ -97,3 +98,9 @@ class SafetyShield(Stage, gym.utils.RecordConstructorArgs):
         else:
             self._shield = ForeignOutputs(*terms, outputs, estimate, input_map)
         self._full_route()
+        self._connect_attacker()
+
+    def _connect_attacker(self) -> None:
+        """An attacker's view inside this wrapper has the monitor's range from now on."""
+        if self.env.has_wrapper_attr("attack_settings"):
+            self._record_attack()

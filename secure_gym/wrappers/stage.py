@@ -10,6 +10,7 @@ from .._support import Array, brief
 from ..envs import PlantEnv
 from ..envs.specs import PortableSpec
 from ..errors import InputError
+from ..policies.attack_record import with_attack
 from ..policies.preprocessing import changes_actions, layers
 from ..simulation import Simulator
 from .foreign import ForeignPath
@@ -79,6 +80,12 @@ class Stage(gym.Wrapper[Any, Array, Any, Array]):
     def _full_route(self) -> Any:
         """The route with this stage and those inside it. An attack that does not fit the plant fails here."""
         return self._connected(lambda: self._path.route)
+
+    def _record_attack(self) -> None:
+        """Write an attacking agent's settings on this wrapper's spaces, from which a saved model takes them."""
+        settings = self._full_route().script.agent_settings
+        self.observation_space = with_attack(self.observation_space, settings)
+        self.action_space = with_attack(self.action_space, settings)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
         """Begin an episode, as the wrapped environment does."""
