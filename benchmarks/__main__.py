@@ -25,6 +25,8 @@ NAMES = (
     "crowds",
     "shapes",
     "attackers",
+    "shields",
+    "workload",
 )
 
 parser = argparse.ArgumentParser("python -m benchmarks")

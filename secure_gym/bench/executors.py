@@ -4,11 +4,13 @@ import multiprocessing
 import os
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures import Future, ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 
 from .cell import Job, Outcome, run_cell
 from .transport import pack, run_packed
+
+_QUEUED_PER_WORKER = 4  # each is a copy of its certificate, so not all are sent at once
 
 
 def _follow_parent() -> None:
@@ -23,12 +25,20 @@ def _follow_parent() -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
+def _first_finished(jobs: dict[Future[Outcome], int]) -> tuple[int, Outcome | None]:
+    """Wait for a job and forget it, since it holds its traces."""
+    job = next(as_completed(jobs))
+    return jobs.pop(job), None if isinstance(job.exception(), BrokenProcessPool) else job.result()
+
+
 def _in_pool(cells: Mapping[int, Job], workers: int) -> Iterator[tuple[int, Outcome | None]]:
     """Outcomes as they come; None for each cell that was lost because a worker died."""
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _follow_parent)
     try:
-        jobs = {}
+        jobs: dict[Future[Outcome], int] = {}
         for index, cell in cells.items():
+            if len(jobs) >= _QUEUED_PER_WORKER * workers:
+                yield _first_finished(jobs)
             packed = pack(cell)
             if isinstance(packed, Outcome):
                 yield index, packed
@@ -37,8 +47,8 @@ def _in_pool(cells: Mapping[int, Job], workers: int) -> Iterator[tuple[int, Outc
                 jobs[pool.submit(run_packed, packed)] = index
             except BrokenProcessPool:
                 yield index, None
-        for job in as_completed(jobs):
-            yield jobs[job], None if isinstance(job.exception(), BrokenProcessPool) else job.result()
+        while jobs:
+            yield _first_finished(jobs)
     finally:
         pool.shutdown(cancel_futures=True)
 
