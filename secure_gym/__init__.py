@@ -18,6 +18,7 @@ from .plants import BUILT_IN, LONG_EPISODES, TASKS, V1_TASKS, WITH_V1
 from .policies import load_policy
 from .simulation import Attack, SensorAttack
 from .synthesis import frontier, synthesize
+from .synthesis.ranking import rank
 from .synthesis.store import load_certificate
 from .synthesis.unions import union
 
@@ -43,6 +44,7 @@ __all__ = [
     "load_plant",
     "load_policy",
     "parallel_env",
+    "rank",
     "shields",
     "synthesize",
     "union",

@@ -140,6 +140,13 @@ def _attackers(default: str) -> Flags:
 
 _VERIFY: Flags = {"--budget": {"type": int, "help": f"boxes that branch and bound may examine (default: {BUDGET})"}}
 _FRONTIER: Flags = {"--points": {"type": int, "default": 7, "help": "how many bounds to try"}}
+_RANK: Flags = {
+    "--min-volume": _SEARCH["--min-volume"]
+    | {"help": "of the safe set that every input's set keeps (default: the plant's own, or half of the least found)"},
+    "--family": _SEARCH["--family"],
+    "--time-limit": _SEARCH["--time-limit"] | {"help": "for each search (default: one to five minutes)"},
+}
+_RANKED_PLANT: Flags = {flag: keywords for flag, keywords in _PLANT.items() if flag != "--vulnerable"}
 _EXPORT: Flags = {"--prefix": {"default": DEFAULT_PREFIX, "help": "the start of each file and symbol name"}}
 _SIMULATE: Flags = {
     "--attack": {"default": "greedy", "help": f"{', '.join(ATTACKS)}, {_OWN}"},
@@ -265,6 +272,7 @@ def build_parser() -> argparse.ArgumentParser:
         writes=False,
     )
     command(proving.frontier, "lti --points 5", _FRONTIER | _SEARCH | _QUESTION, operand="PLANT", plant_flags=_PLANT)
+    command(benchmarking.rank, "quadtank --min-volume 0.3", _RANK, operand="PLANT", plant_flags=_RANKED_PLANT)
     command(exporting.export, "results/certify/certificate.json --out firmware", _EXPORT, operand="CERTIFICATE")
     command(
         simulating.simulate,

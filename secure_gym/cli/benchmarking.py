@@ -1,4 +1,4 @@
-"""The benchmark's command."""
+"""The commands that compare shields, and inputs."""
 
 import itertools
 import sys
@@ -9,10 +9,12 @@ from ..bench import run_benchmark, worst_attackers, write_reports
 from ..bench.runner import DEFAULT_ATTACKERS, DEFAULT_PLANTS, DEFAULT_SHIELDS, Results, plants_of
 from ..bench.scores import Row
 from ..bench.tables import broken_text, bug_notice, price_text, remark
+from ..files import write_json
 from ..model.plant import Plant
 from ..plants import BUILT_IN
 from ..shields import SHIELDS
-from .output import FAILURE, SUCCESS, Result, folder, paragraphs, table
+from ..synthesis import ranking
+from .output import FAILURE, SUCCESS, Result, folder, paragraphs, table, target
 from .reading import chosen_plant, disturbance_mode, given
 
 _BANNER = "!" * 80
@@ -101,3 +103,16 @@ def bench(args: Namespace) -> Result:
     if reused := results["reused"]:
         parts.append(f"reused {len(reused)} of {len(results['rows'])} runs; --fresh runs them again")
     return Result(results, paragraphs(*parts) + "\n", status).with_files(write_reports(results, args.out))
+
+
+def rank(args: Namespace) -> Result:
+    """Order the inputs by how little an attack on each can be allowed: protect the first one first."""
+    from .. import plots
+
+    plant = chosen_plant(args)
+    path = target(args.out, "ranking.json")
+    found = ranking.rank(plant, **given(args, "min_volume", "family", "time_limit"), progress=True, cache=True)
+    data = found.to_dict()
+    files = [write_json(path, data), plots.save(plots.ranking_figure(found), path.with_suffix(".png"))]
+    status = SUCCESS if any(entry.certificate for entry in found) else FAILURE
+    return Result(data, paragraphs(_assumptions([plant]), str(found)) + "\n", status).with_files(files)

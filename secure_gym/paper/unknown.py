@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from .. import clock
-from .._support import Array, choice, suggest, whole
+from .._support import Array, choice, suggest
 from ..certificate import Certificate
 from ..errors import InputError, SynthesisError
 from ..families.barriers.search.ellipsoids import Ellipsoids
@@ -25,14 +25,13 @@ from ..families.barriers.search.shapes import Candidate, ellipsoid
 from ..model.plant import Plant
 from ..synthesis import synthesize
 from ..synthesis.progress import bar
+from ..synthesis.ranking import Choice, attacked_in_turn, fraction_of_range
 from .algorithm import Algorithm1Result, algorithm1, schedule, shrinking_bounds, until_success
 from .scope import covered_plant
 
-Choice = tuple[str, ...]
 Proof = Certificate | Algorithm1Result
 
 _OPTIONS = {"default": ("continuous",), "algorithm1": ("eps1", "eps2", "n_c0", "n_max", "barrier")}
-_MAX_CHOICES = 200  # each takes a synthesis of its own
 _HARDEST_CHOICES = 3  # whose own sets are tried as the common one
 _KEPT_VOLUME = 0.5  # of the set that needs to withstand no attack; the rest is traded for bound
 _FIRST_SHARE = 0.02  # of the attack, which a set shaped for none should withstand
@@ -98,7 +97,7 @@ class Remark1Result:
 def _share(plant: Plant, proof: Proof | None) -> float | None:
     if proof is None or proof.attack_bound is None:
         return None
-    return float((proof.attack_bound / plant.bound(None)).min())
+    return fraction_of_range(plant, proof.attack_bound)
 
 
 def _by_algorithm1(plants: list[Plant], options: Options) -> _Proofs:
@@ -174,16 +173,6 @@ def _by_default_prover(plants: list[Plant], continuous: bool, meter: tqdm) -> _P
     return _Proofs(alone)
 
 
-def _choices(plant: Plant, most: int) -> list[Choice]:
-    if not plant.m:
-        raise InputError("the plant has no input that could be attacked")
-    sizes = range(1, min(whole(most, "k"), plant.m) + 1)
-    count = sum(math.comb(plant.m, size) for size in sizes)
-    if count > _MAX_CHOICES:
-        raise InputError(f"k: {count} choices of inputs are more than the limit of {_MAX_CHOICES}")
-    return [names for size in sizes for names in itertools.combinations(plant.inputs, size)]
-
-
 def _ranking(choices: list[Choice], plants: list[Plant], proofs: _Proofs) -> list[Tolerance]:
     table = [
         Tolerance(attacked=names, common=_share(plant, common), alone=_share(plant, alone))
@@ -216,8 +205,8 @@ def remark1(
     for name in options:
         if name not in known:
             raise InputError(f"the method {method!r} has no option {name!r}; {suggest(name, known)}")
-    choices = _choices(plant, k)
-    plants = [plant.replace(vulnerable=names, min_volume=None) for names in choices]
+    by_choice = attacked_in_turn(plant, k)
+    choices, plants = list(by_choice), list(by_choice.values())
     with bar("every choice of attacked inputs", progress) as meter, clock.reporting(meter.update), threadpool_limits(1):
         if method == "algorithm1":
             proofs = _by_algorithm1(plants, options)

@@ -3,6 +3,7 @@
 from .benchmark import benchmark_figure, withstood_figure
 from .canvas import png, save
 from .episodes import alarm_figure, demo_figure, trace_figure
+from .ranking import ranking_figure
 from .sets import certificate_figure, paths_figure, tubes_figure
 from .tradeoffs import frontier_figure, sensor_figure, sweep_figure
 
@@ -14,6 +15,7 @@ __all__ = [
     "frontier_figure",
     "paths_figure",
     "png",
+    "ranking_figure",
     "save",
     "sensor_figure",
     "sweep_figure",
