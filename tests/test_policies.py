@@ -15,6 +15,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFram
 
 from secure_gym import Attack, InputError, load_policy
 from secure_gym.attackers import make_sb3_env
+from secure_gym.policies import preprocessing
 from secure_gym.wrappers import ActuatorAttack, AttackerView
 
 START = {"state": [0.3, -0.2, 0.1]}
@@ -206,6 +207,14 @@ def test_only_a_wrapper_that_changes_itself_has_memory():
 
     for function, expected in ((np.negative, False), (summing(np.zeros(2, F)), True)):
         assert load_policy(model_on(wrappers.TransformAction(controlled(), function, None))).has_memory is expected
+
+
+def test_a_wrapper_as_0_2_0_pickled_it():
+    feed = preprocessing._Feed.__new__(preprocessing._Feed)
+    vars(feed).update(observation_space=gym.spaces.Box(-2, 2, (3,)), action_space=gym.spaces.Box(-1, 1, (2,)))
+    step = preprocessing.RunWrapper.__new__(preprocessing.RunWrapper)
+    step.__setstate__(pickle.dumps({"name": "Differences", "_prototype": Differences(feed), "_copies": []}))
+    same(step.for_lanes(1)(np.ones((1, 3)), np.zeros(1, int), [True]), [[5, 5, 5]])
 
 
 def test_hindsight_replay_gets_the_attackers_reward():

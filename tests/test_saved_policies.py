@@ -15,7 +15,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 from test_policies import CALM, F, at_home, attacked, controlled, inputs_in, model_on, same, vectorised
 
 from secure_gym import Attack, InputError, load_policy, parallel_env
-from secure_gym.attackers import make_sb3_env
+from secure_gym.attackers import Scenario, make_sb3_env, train_attacker
 from secure_gym.policies.inert_pickle import numbers_in, read_inert
 from secure_gym.wrappers import AttackerView, SafetyShield
 
@@ -47,6 +47,12 @@ def test_a_saved_attacker_keeps_its_settings(name, tmp_path):
         same(inputs_in(gym.make("SecureLTI-v0", attack=attack)), expected)
     assert load_policy(path).attack_settings == SETTINGS
     assert Attack(path, hold=1).hold == 1
+
+
+def test_the_model_from_train_attacker_can_be_saved_plainly(tmp_path):
+    trained = train_attacker(Scenario("lti"), "sac", 8, hold=3)
+    attack = Attack(saved(trained.kind, tmp_path))
+    assert (attack.policy.attack_settings["bound"], attack.hold) == (trained.bound, 3)
 
 
 def test_the_record_has_the_range_of_a_shield_outside_the_view(tmp_path):

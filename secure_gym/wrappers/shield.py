@@ -32,7 +32,8 @@ class SafetyShield(Stage, gym.utils.RecordConstructorArgs):
         env: One of our environments, or any with a Box action space.
         shield: As for `make_shield`.
         certificate: A certificate or its path. On our environments also "largest", and by default their own.
-        state: For an environment that is not ours: a function of `env` that returns the plant's n states.
+        state: For an environment that is not ours: a function of `env` that returns the plant's n states. If
+            the plant has a `delay`, they must be that many steps late.
         input_map: For such an environment: how the plant's inputs make its action. A matrix gives
             action = input_map @ inputs, and "scaled" lets each entry's range span one input's limits. By default
             they are the same numbers; or, if the action has one entry per secure input, each vulnerable input is
