@@ -14,7 +14,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 from test_policies import CALM, F, at_home, attacked, controlled, inputs_in, model_on, same, vectorised
 
-from secure_gym import Attack, InputError, load_policy, parallel_env
+from secure_gym import Attack, InputError, load_plant, load_policy, parallel_env
 from secure_gym.attackers import Scenario, make_sb3_env, train_attacker
 from secure_gym.policies.inert_pickle import numbers_in, read_inert
 from secure_gym.wrappers import AttackerView, SafetyShield
@@ -50,7 +50,7 @@ def test_a_saved_attacker_keeps_its_settings(name, tmp_path):
 
 
 def test_the_model_from_train_attacker_can_be_saved_plainly(tmp_path):
-    trained = train_attacker(Scenario("lti"), "sac", 8, hold=3)
+    trained = train_attacker(Scenario(load_plant("lti")), "sac", 8, hold=3)
     attack = Attack(saved(trained.kind, tmp_path))
     assert (attack.policy.attack_settings["bound"], attack.hold) == (trained.bound, 3)
 
