@@ -13,7 +13,7 @@ from ._support import Array
 def frozen(values: ArrayLike, dtype: DTypeLike | None = None) -> Array:
     """A read-only copy. It is backed by `bytes`, so `setflags` cannot make it writable again.
 
-    Numba compiles a kernel anew for a read-only array: give kernels a `.copy()`.
+    Numba compiles anew for a read-only array: give compiled functions a `.copy()`.
     """
     array = np.asarray(values, dtype=dtype)
     return np.frombuffer(array.tobytes(), array.dtype).reshape(array.shape)

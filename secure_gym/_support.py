@@ -21,7 +21,7 @@ _LISTED = 20  # names in a message
 
 
 def floats(values: object, name: str) -> Array:
-    """A fresh, contiguous float64 array, which is the one layout the kernels are compiled for."""
+    """A fresh, contiguous float64 array, which is the one layout that compiled functions take."""
     if type(values) is np.ndarray and values.dtype is DOUBLE:
         return values.copy()
     try:

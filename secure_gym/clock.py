@@ -79,17 +79,18 @@ def reporting(on_progress: Callable[[], object]) -> AbstractContextManager[None]
 @contextlib.contextmanager
 def without_compiling() -> Iterator[None]:
     """Stop the clock while Numba compiles, so that a first run finds what later ones do. Enter it before `limit`."""
-    from numba.core import event
-
     started: list[float] = []  # compilations nest
+    with _with(_compiling, _compiling.get()), contextlib.ExitStack() as stack:
+        with contextlib.suppress(ImportError, AttributeError, TypeError, ValueError):  # a Numba that does not tell
+            from numba.core import event
 
-    class Stopwatch(event.Listener):
-        def on_start(self, _: object) -> None:
-            started.append(now())
+            class Stopwatch(event.Listener):
+                def on_start(self, _: object) -> None:
+                    started.append(now())
 
-        def on_end(self, _: object) -> None:
-            if started:
-                _compiling.set(time.monotonic() - started.pop())
+                def on_end(self, _: object) -> None:
+                    if started:
+                        _compiling.set(time.monotonic() - started.pop())
 
-    with _with(_compiling, _compiling.get()), event.install_listener("numba:compile", Stopwatch()):
+            stack.enter_context(event.install_listener("numba:compile", Stopwatch()))
         yield

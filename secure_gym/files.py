@@ -1,9 +1,11 @@
 """Reading text as people save it, writing atomically, and the per-user cache."""
 
 import codecs
+import contextlib
 import hashlib
 import json
 import os
+import time
 import uuid
 from pathlib import Path
 from typing import Any
@@ -14,6 +16,8 @@ from .errors import InputError
 
 PathLike = str | os.PathLike[str]
 
+# Seconds between attempts to replace a file. Windows refuses while another process, or a virus scanner, has it open.
+_PAUSES = (0.01, 0.03, 0.1, 0.3, 1.0) if os.name == "nt" else ()
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -74,6 +78,15 @@ def check_header(data: object, kind: str, version: int, source: str) -> None:
         raise InputError(f"{source} has format version {found!r}, and this release reads up to version {version}{hint}")
 
 
+def _replace(source: Path, target: Path) -> None:
+    for pause in _PAUSES:
+        try:
+            return os.replace(source, target)
+        except PermissionError:
+            time.sleep(pause)
+    os.replace(source, target)
+
+
 def write_atomic(path: PathLike, content: str | bytes) -> Path:
     """Replace `path` in one step, so that a crash leaves the old file or the new one."""
     path = Path(path)
@@ -84,7 +97,7 @@ def write_atomic(path: PathLike, content: str | bytes) -> Path:
             file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(scratch, path)
+        _replace(scratch, path)
     finally:
         scratch.unlink(missing_ok=True)
     return path
@@ -101,5 +114,10 @@ def digest(data: object) -> str:
 
 
 def cache_dir() -> Path:
-    """The per-user cache, or the folder that SECURE_GYM_CACHE names."""
-    return Path(os.environ.get("SECURE_GYM_CACHE") or platformdirs.user_cache_dir("secure-gym"))
+    """The per-user cache, or the folder that SECURE_GYM_CACHE names. It may be impossible to create."""
+    if chosen := os.environ.get("SECURE_GYM_CACHE"):
+        return Path(chosen)
+    with contextlib.suppress(RuntimeError):
+        if (folder := Path(platformdirs.user_cache_dir("secure-gym"))).is_absolute():
+            return folder
+    return Path(os.devnull, "secure-gym")  # a user without a home has none: others could write to a shared one

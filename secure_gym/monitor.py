@@ -25,7 +25,7 @@ class Status(StrEnum):
 PASSED, MODIFIED, REPLACED, FALLBACK, OUTSIDE, UNMONITORED, FAILED, ALARM = range(8)
 UNSETTLED = ALARM + 1  # within a step: a filter's shortcut has no answer
 
-# The rows of a table of limits, which has a column per input. One array is cheaper to pass to a kernel than four.
+# The rows of a table of limits, which has a column per input. Compiled code takes one array faster than four.
 LOW, HIGH, TRIM, REACH = range(4)
 
 

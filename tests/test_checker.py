@@ -14,7 +14,7 @@ import pytest
 
 import secure_gym
 from secure_gym import Certificate, CertificateError, Plant, load_certificate, verify
-from secure_gym._compile.jit import sources
+from secure_gym._compile.sources import sources
 from secure_gym.checker import check
 from secure_gym.families.barriers.check.boxes import BarrierEvidence
 from secure_gym.families.barriers.search.shapes import read_barrier

@@ -42,9 +42,7 @@ def source(tmp_path):
 def test_a_read_only_wheel_starts_cold_in_several_processes_at_once(source, tmp_path):
     run(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, source)
     env = install(next(tmp_path.glob("*.whl")), tmp_path / "site") | {"SECURE_GYM_CACHE": str(tmp_path / "cache")}
-    for folder in list((tmp_path / "site").rglob("__pycache__")):  # permissions would not stop root
-        shutil.rmtree(folder)
-        folder.touch()
+    (tmp_path / "site/secure_gym.compiled").touch()  # permissions would not stop root
     options = {"env": env, "cwd": tmp_path}
     racers = [
         subprocess.Popen([sys.executable, "-c", STEP], stdout=subprocess.PIPE, text=True, **options) for _ in "ab"

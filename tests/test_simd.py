@@ -72,7 +72,7 @@ def test_one_routine_follows_the_arrays_as_they_change():
     numbers = np.arange(240.0).reshape(40, 6)
     views = [numbers[:3], numbers, numbers[::-2, 1::2], np.asfortranarray(numbers), numbers.astype(np.float32)]
     views += [numbers.view(np.ma.MaskedArray), np.broadcast_to(numbers[0], (5, 6)), pickle.loads(pickle.dumps(numbers))]
-    for source in [*views, numbers.astype(np.int64), *views]:
+    for source in [*views, numbers.astype(np.int64), numbers.astype(np.longlong), *views]:
         target = np.empty(source.shape)
         routine(source, target)
         np.testing.assert_array_equal(target, 2 * source)

@@ -1,7 +1,9 @@
 """Running cells here or in local processes."""
 
+import logging
 import multiprocessing
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ProcessPoolExecutor, as_completed
@@ -11,6 +13,7 @@ from .cell import Job, Outcome, run_cell
 from .transport import pack, run_packed
 
 _QUEUED_PER_WORKER = 4  # each is a copy of its certificate, so not all are sent at once
+_MOST_WORKERS = 61 if sys.platform == "win32" else sys.maxsize  # Windows cannot wait for more at once
 
 
 def _follow_parent() -> None:
@@ -31,9 +34,16 @@ def _first_finished(jobs: dict[Future[Outcome], int]) -> tuple[int, Outcome | No
     return jobs.pop(job), None if isinstance(job.exception(), BrokenProcessPool) else job.result()
 
 
+def process_pool(workers: int) -> ProcessPoolExecutor:
+    """New processes, which start alike on every system and end with this one."""
+    if workers > _MOST_WORKERS:
+        logging.getLogger("secure_gym").warning("this system allows %d workers, not %d", _MOST_WORKERS, workers)
+    return ProcessPoolExecutor(min(workers, _MOST_WORKERS), multiprocessing.get_context("spawn"), _follow_parent)
+
+
 def _in_pool(cells: Mapping[int, Job], workers: int) -> Iterator[tuple[int, Outcome | None]]:
     """Outcomes as they come; None for each cell that was lost because a worker died."""
-    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _follow_parent)
+    pool = process_pool(workers)
     try:
         jobs: dict[Future[Outcome], int] = {}
         for index, cell in cells.items():

@@ -54,10 +54,14 @@ def serve() -> None:
     """The child's side of `run_in_child`."""
     reply = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # what a user's code prints must not garble the reply
-    packed = pickle.load(sys.stdin.buffer)
+    # On Windows, loading a library such as SciPy's touches standard input, and would wait for the read below to end.
+    request = os.fdopen(os.dup(sys.stdin.fileno()), "rb")
+    with open(os.devnull, "rb") as nothing:
+        os.dup2(nothing.fileno(), sys.stdin.fileno())
+    packed = pickle.load(request)
 
     def end_with_parent() -> None:
-        os.read(sys.stdin.fileno(), 1)  # returns when the parent closes the pipe, or dies
+        os.read(request.fileno(), 1)  # returns when the parent closes the pipe, or dies
         os._exit(1)
 
     threading.Thread(target=end_with_parent, daemon=True).start()

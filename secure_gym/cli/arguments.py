@@ -20,7 +20,7 @@ from ..simulation import ATTACKS
 from ..simulation.sensors import SENSOR_ATTACKS
 from ..simulation.signals import DISTURBANCES
 from ..synthesis.registry import STRATEGIES
-from . import attacking, benchmarking, exporting, proving, showcase, simulating, values
+from . import attacking, benchmarking, compiling, exporting, proving, showcase, simulating, values
 from .output import Result
 
 Flags = dict[str, dict[str, Any]]  # for each flag, the keywords of `add_argument`
@@ -148,6 +148,10 @@ _RANK: Flags = {
 }
 _RANKED_PLANT: Flags = {flag: keywords for flag, keywords in _PLANT.items() if flag != "--vulnerable"}
 _EXPORT: Flags = {"--prefix": {"default": DEFAULT_PREFIX, "help": "the start of each file and symbol name"}}
+_COMPILE: Flags = {
+    "--portable": {"action": "store_true", "help": "for every processor of this architecture; the code is slower"},
+    "--workers": {"type": int, "help": "local processes (default: one for each core)"},
+}
 _SIMULATE: Flags = {
     "--attack": {"default": "greedy", "help": f"{', '.join(ATTACKS)}, {_OWN}"},
     "--attack-bound": _CLAIM["--attack-bound"] | {"help": "the attack's range (default: the actuator's)"},
@@ -298,4 +302,5 @@ def build_parser() -> argparse.ArgumentParser:
         plant_flags=_SIMULATED_PLANT,
     )
     command(showcase.paper, "--out figures", {})
+    command(compiling.compile, "--portable", _COMPILE, writes=False)
     return parser

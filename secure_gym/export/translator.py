@@ -50,7 +50,7 @@ _FIELDS = ("first", "second", "third")  # of the struct in which a tuple is retu
 class _Source(NamedTuple):
     tree: ast.FunctionDef
     lines: list[str]
-    is_kernel: bool
+    is_compiled: bool
 
 
 @functools.cache
@@ -89,7 +89,7 @@ def call(program: Program, function: Any, *arguments: Any) -> Any:
     if spell := SPELLED.get(function):
         return spell(*arguments)
     function = getattr(function, "py_func", function)
-    tree, _, is_kernel = _source(function)
+    tree, _, is_compiled = _source(function)
     body = Body()
     frame = _Frame(program, body, function)
     parameters: list[tuple[str, str, str]] = []  # the name, the declaration and the argument
@@ -111,7 +111,7 @@ def call(program: Program, function: Any, *arguments: Any) -> Any:
         return Scalar(name, kind)
 
     for name, value in frame.match(arguments):
-        frame.variables[name] = receive(name, value, not is_kernel)
+        frame.variables[name] = receive(name, value, not is_compiled)
     frame.stores.update(list(frame.variables))
     with body.block() as lines:
         frame.run(tree.body)
@@ -146,7 +146,7 @@ class _Frame:
         self.body = body
         self.function = function
         self.is_inlined = is_inlined
-        tree, self.source, self.is_kernel = _source(function)
+        tree, self.source, self.is_compiled = _source(function)
         self.annotations = {arg.arg: ast.unparse(arg.annotation) for arg in tree.args.args if arg.annotation}
         self.stores = Counter(_names(tree.body, ast.Store))
         self.variables: dict[str, Any] = {}
@@ -172,7 +172,7 @@ class _Frame:
         for node in statements:
             first = len(self.body.lines)
             has_ended = self.statement(node)
-            if len(self.body.lines) > first and self.is_kernel:
+            if len(self.body.lines) > first and self.is_compiled:
                 self.body.lines[first:first] = self.remarks(node)
             if has_ended:
                 return True
@@ -200,18 +200,18 @@ class _Frame:
             case ast.AugAssign(target=updated, op=op, value=value):
                 old, change, symbol = self.value(updated), self.value(value), _SYMBOLS[type(op)]
                 new = binary(symbol, old, change)
-                if self.is_kernel and KINDS.index(new.kind) <= KINDS.index(old.kind):
+                if self.is_compiled and KINDS.index(new.kind) <= KINDS.index(old.kind):
                     self.body.write(f"{old.text} {symbol}= {scalar(change).text};")
                 else:
                     self.assign(updated, new)
             case ast.If():
                 return self.branch(node)
             case ast.For(orelse=[]):
-                return self.loop(node) if self.is_kernel else self.written_out(node)
+                return self.loop(node) if self.is_compiled else self.written_out(node)
             case ast.Return(value=returned):
                 self.leave(returned and self.value(returned))
                 return True
-            case ast.Break() | ast.Continue() if self.is_kernel:
+            case ast.Break() | ast.Continue() if self.is_compiled:
                 self.body.write(f"{ast.unparse(node)};")
                 return True
             case _:
@@ -233,7 +233,7 @@ class _Frame:
         match target:
             case ast.Name(id="_"):
                 pass
-            case ast.Name(id=name) if not self.is_kernel or self.stores[name] == 1:
+            case ast.Name(id=name) if not self.is_compiled or self.stores[name] == 1:
                 self.variables[name] = self.held(name, value)
             case ast.Name(id=name) if name not in self.variables:
                 self.variables[name] = self.body.declare(name, scalar(value), fixed=False)
@@ -252,7 +252,7 @@ class _Frame:
                 raise self.refuse(target)
 
     def store(self, place: Scalar, value: Any) -> None:
-        if widest(place, value) is not place.kind and not self.is_kernel:  # as a `Row` does
+        if widest(place, value) is not place.kind and not self.is_compiled:  # as a `Row` does
             value = syntax.converted(value, place.kind)
         if widest(place, value) is not place.kind:
             raise Untranslatable(f"in {self.function.__qualname__}: {place.text} cannot hold {scalar(value).text}")
@@ -264,7 +264,7 @@ class _Frame:
             return [self.held(f"{name}_{place}", part) for place, part in enumerate(value)]
         if type(value) is tuple:
             return tuple(self.held(name, part) for part in value)
-        if isinstance(value, Scalar | View) or (self.is_kernel and is_number(value)):
+        if isinstance(value, Scalar | View) or (self.is_compiled and is_number(value)):
             return self.body.declare(name, value)
         return value
 
@@ -283,7 +283,7 @@ class _Frame:
         condition = self.value(node.test)
         if _is_static(condition):
             return self.run(node.body if condition else node.orelse)
-        if not self.is_kernel:
+        if not self.is_compiled:
             raise self.refuse(node)
         (chosen, ends), (otherwise, also_ends) = self.nested(node.body), self.nested(node.orelse)
         self.body.lines += [f"if ({condition.text}) {{", *chosen]
@@ -399,7 +399,7 @@ class _Frame:
     def array(self, node: ast.expr) -> Any:
         """The value. Compiled code reads a constant array from a table, which takes the array's name."""
         value = self.value(node)
-        if self.is_kernel and isinstance(value, np.ndarray):
+        if self.is_compiled and isinstance(value, np.ndarray):
             return self.program.table(re.sub(r"\W+", "_", ast.unparse(node)), value)
         return value
 
@@ -455,7 +455,7 @@ class _Frame:
         is_ours = inspect.isfunction(getattr(function, "py_func", function))
         if not is_ours and (all(map(_is_static, arguments)) or not (function in SPELLED or function in TRANSLATED)):
             return function(*map(plain, arguments))
-        if inspect.isfunction(function) and not _source(function).is_kernel:
+        if inspect.isfunction(function) and not _source(function).is_compiled:
             return self.inline(function, arguments)
         result = call(self.program, function, *arguments)
         if not isinstance(result, _Several):
@@ -465,7 +465,7 @@ class _Frame:
         return tuple(Scalar(f"{name}.{field}", kind) for field, kind in zip(_FIELDS, result.kinds))
 
     def inline(self, function: Callable[..., Any], arguments: list[Any]) -> Any:
-        if self.is_kernel:
+        if self.is_compiled:
             raise Untranslatable(f"the function {self.function.__qualname__} calls {function.__qualname__}")
         frame = _Frame(self.program, self.body, function, is_inlined=True)
         for name, value in frame.match(arguments):

@@ -1,11 +1,8 @@
 """What the families' choosers share. A chooser proposes inputs, and is not trusted: its filter tests each again."""
 
-from collections.abc import Callable
-from typing import Any
-
-import numba
 import numpy as np
 
+from .._compile.jit import SameTypes
 from .._support import Array
 from ..model.plant import Plant
 from ..model.sets import StateSet
@@ -24,20 +21,11 @@ class Chooser:
     def __init__(self, test: Filter, solver: str = COMPILED) -> None:
         self._test = test
         self._solver = solver
-        self._compiled: Callable[..., None] | None = None
+        self._run = SameTypes()  # of the family's one compiled step: see `Filter.apply`
 
     def half_spaces(self, region: StateSet) -> Array:
         """Rows (h, c) such that h·x + c is at most the level of x in the filter's set. They save a union time."""
         return np.zeros((0, region.n + 1))
-
-    def _run(self, step: Any, *arguments: object) -> None:
-        """Call the family's one compiled step, whose arguments always have the same types: see `Filter.apply`.
-
-        Numba would work the types out on every call, which takes as long as a whole step for one episode.
-        """
-        if self._compiled is None:
-            self._compiled = step.compile(tuple(map(numba.typeof, arguments)))
-        self._compiled(*arguments)
 
     def _proposals(self, plant: Plant, states: Array, inputs: Array) -> Array:
         """What a qpsolvers back end makes of the test's rows, as (u - trim)/reach; no rows for our own solver."""

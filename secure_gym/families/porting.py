@@ -22,7 +22,7 @@ class Target(Protocol):
         """Gives the call that evaluates these expressions of one array into another."""
 
     def call(self, function: Any, *arguments: Any, instead: dict[Any, Callable[..., Code]] | None = None) -> Code:
-        """The call of a kernel. A function that it uses may have another `instead`, which gives the call in C."""
+        """The call of a compiled function. One that it uses may have another `instead`, which gives the call in C."""
 
 
 class Port(NamedTuple):

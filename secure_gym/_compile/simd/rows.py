@@ -46,6 +46,7 @@ class Layout(NamedTuple):
     """What the code assumes of an array: the type, shape and strides of a row. A `single` one is a row itself."""
 
     dtype: np.dtype
+    char: str  # NumPy has two for int64, which its dtypes do not tell apart
     shape: tuple[int, ...]
     strides: tuple[int, ...]
     writeable: bool
@@ -56,7 +57,8 @@ class Layout(NamedTuple):
         if not (array.ndim and array.dtype.name in _STORAGE and array.dtype.isnative):
             raise TypeError(f"expected rows of {' or '.join(_STORAGE)}, got {array.dtype} of shape {array.shape}")
         first = 0 if single else 1
-        return Layout(array.dtype, array.shape[first:], array.strides[first:], array.flags.writeable, single)
+        dtype = array.dtype
+        return Layout(dtype, dtype.char, array.shape[first:], array.strides[first:], array.flags.writeable, single)
 
 
 class Argument:
@@ -75,7 +77,7 @@ class Argument:
         writeable = listing.let(f"and i32 {listing.load('i32', array, _FLAGS)}, {_WRITEABLE}")
         swapped = listing.let(f"icmp eq i8 {listing.load('i8', dtype, _DTYPE_ORDER)}, {ord(_FOREIGN_ORDER)}")
         facts: list[tuple[str, str, int | str]] = [
-            ("i8", listing.load("i8", dtype, _DTYPE_CHAR), ord(layout.dtype.char)),
+            ("i8", listing.load("i8", dtype, _DTYPE_CHAR), ord(layout.char)),
             (BOOL, swapped, 0),
             ("i32", writeable, _WRITEABLE * layout.writeable),
         ]

@@ -128,7 +128,7 @@ def spell(listing: Listing, number: Number, kind: str) -> str:
 
 
 def select(condition: Number, chosen: Number, otherwise: Number) -> Number:
-    """`chosen if condition else otherwise`. Numba's kernels can call it too, like the next three."""
+    """`chosen if condition else otherwise`. Numba's compiled functions can call it too, like the next three."""
     if not isinstance(condition, Value):
         return chosen if condition else otherwise
     listing = condition.listing

@@ -114,7 +114,7 @@ class CellEvidence(FrozenData, Evidence):
         return CellFilter(plant, grid, flow, plans, bool((bound <= claim.bound).all()), limits)
 
     def _laid_out(self, claim: Claim) -> tuple[Array, Plans]:
-        """The grid's axes and every cell's plan, after the checks on which the kernels' indexing and Lemma 27 rely."""
+        """The grid's axes and every cell's plan, after the checks on which unchecked indexing and Lemma 27 rely."""
         plant = claim.plant
         cells = cast(Cells, claim.shape)
         if claim.continuous or not self.error.min() >= 0:

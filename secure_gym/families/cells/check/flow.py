@@ -22,7 +22,7 @@ _FIRST_EXCESS = 1 / 16  # by which a guess exceeds the motion; it doubles with e
 
 
 class Flow(NamedTuple):
-    """A plant under a bounded attack, as kernels read it. The first four fields are those of an `Enclosure`.
+    """A plant under a bounded attack, as compiled code reads it. The first four fields are those of an `Enclosure`.
 
     Its roots are the n rates, and then the states in `used`. For a discrete-time plant a rate is the change over a
     step, which then has a `duration` of 1.

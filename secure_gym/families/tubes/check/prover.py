@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import Any
 
-import numba
 import numpy as np
 
+from ...._compile.jit import SameTypes
 from ...._support import Array
 from ....model.plant import Plant
 from ....proofs.sensor import lift_rounding
@@ -41,7 +41,7 @@ class Prover:
         self.coordinates, self.problem = design.problem(plant)
         own = self.coordinates
         self.controllers = tuple(controllers(own))
-        self._compiled: Callable[..., Any] | None = None
+        self._run = SameTypes()
         self._spare: list[Workspace] = []  # each thread takes one for itself, and puts it back
         self.turn = self.problem.model.states[TURN]
         self.error = self.problem.model.states[ERROR].copy()
@@ -63,14 +63,10 @@ class Prover:
         return (self.error + further.max(axis=0)) * (1 + ROUNDING)
 
     def _prove(self, start: Array, radius: Array, first: Array, attack: Array, backup: Backup, work: Workspace) -> Any:
-        """`plans.prove`. Numba would work out the types of its many arrays on every call, so that is done once."""
-        arguments = self.problem, *map(_plain, (start, radius, first, attack)), backup, work
-        if self._compiled is None:
-            self._compiled = cast(Any, prove).compile(tuple(map(numba.typeof, arguments)))
-        return self._compiled(*arguments)
+        return self._run(prove, self.problem, *map(_plain, (start, radius, first, attack)), backup, work)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_compiled": None, "_spare": []}
+        return vars(self) | {"_spare": []}
 
     def attempt(
         self, starts: Array, radius: Array, firsts: Array, attack: Array, keep: Keep, backups: int | None = None
