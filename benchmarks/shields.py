@@ -2,6 +2,7 @@
 
 import argparse
 import time
+from typing import Any
 
 from secure_gym import BUILT_IN, load_plant, plots
 from secure_gym.bench import run_benchmark
@@ -18,19 +19,19 @@ EPISODES_IF_SLOW = 8  # the predictive filter and a shield with tubes take about
 
 
 def measure(name: str) -> list[Row]:
-    """Every shield on a plant has the same episodes and attackers, but for the slow `predictive`."""
-    has_tubes = certificate_for(load_plant(name), "largest").region.is_costly
-    slow = [shield for shield in SHIELDS if has_tubes or shield == "predictive"]
-    quick = [shield for shield in SHIELDS if shield not in slow]
-    options = {"sweep": True, "certificate": "largest", "out": OUT / "shields", "workers": 1, "progress": False}
-    entries = []
-    for shields, attackers, episodes in (quick, [*SCRIPTED, "search"], EPISODES), (slow, SCRIPTED, EPISODES_IF_SLOW):
-        if shields:
-            entries += run_benchmark([name], shields, attackers, episodes, **options)["withstood"]  # type: ignore[arg-type]
-    return sorted(entries, key=lambda entry: SHIELDS.index(entry["shield"]))
+    """On a plant with tubes the search would take too long, and so would `predictive` on those models."""
+    options: dict[str, Any] = {"certificate": "largest", "out": OUT / "shields", "workers": 1, "progress": False}
+    others = [shield for shield in SHIELDS if shield != "predictive"]
+    if certificate_for(load_plant(name), "largest").region.is_costly:
+        parts = [(others, SCRIPTED, EPISODES_IF_SLOW)]
+    else:
+        parts = [(others, [*SCRIPTED, "search"], EPISODES), (["predictive"], SCRIPTED, EPISODES_IF_SLOW)]
+    return [entry for part in parts for entry in run_benchmark([name], *part, sweep="only", **options)["withstood"]]
 
 
-def text(entry: Row) -> str:
+def text(entry: Row | None) -> str:
+    if entry is None:
+        return "not run"
     if entry["error"]:
         return "refuses" if entry["refused"] else f"FAILED: {entry['error']}"
     return f"{broken_text(entry)} / {price_text(entry)}".replace("*", "†")
@@ -49,9 +50,10 @@ def main() -> None:
     entries = []
     for name in args.plants:
         began = time.process_time()
-        own = measure(name)
-        print(f"| `{name}` | {' | '.join(map(text, own))} | {time.process_time() - began:.0f} s |", flush=True)
-        entries += own
+        own = {entry["shield"]: entry for entry in measure(name)}
+        figures = " | ".join(text(own.get(shield)) for shield in SHIELDS)
+        print(f"| `{name}` | {figures} | {time.process_time() - began:.0f} s |", flush=True)
+        entries += own.values()
     write_json(OUT / "withstood.json", entries)
     print(f"\nwrote {plots.save(plots.withstood_figure(entries), args.figure)}")
 

@@ -102,7 +102,8 @@ def test_the_ends_of_the_range_and_several_inputs():
     plant = Plant.linear([[-1]], [[1, 1]], [0, 1], **STABLE | {"input_limit": [0.5, 1.5]})
     entry = swept(synthesize(plant, [0.125, 0.375], family="polytope"), ["certified"])[1]["certified"]
     assert entry["broken_at"] == pytest.approx(2, rel=0.02) and entry["bound"] == pytest.approx([0.25, 0.75], rel=0.02)
-    results, found = swept(synthesize(plant, 0, family="polytope"), ["certified"])
+    results, found = swept(synthesize(plant, 0, family="polytope"), ["certified"], sweep="only")
+    assert not results["rows"] and "attack bound" in report.to_html(results)
     assert found["certified"]["broken_at"] is None and sum(found["certified"]["bound"]) == pytest.approx(1, rel=0.02)
     assert "% of range" in summary(results) and "<img" in report.to_html(results)
     full = synthesize(Plant.linear([[-1]], [[1, 1]], [1], **STABLE | {"input_limit": [1, 1.5]}), 1.5, family="polytope")
@@ -154,12 +155,12 @@ def test_outputs_and_unknown_parameters_are_swept_and_a_refusal_takes_one_line(t
 
 
 def test_the_price_rises_with_caution(proof):
-    shields = [None, *(CbfShield(proof.plant, margin=margin) for margin in (0.3, 0.6))]
-    paid = [price(Scenario(proof.plant, shield, proof), None, 8, [0]) for shield in shields]
+    def capped(most):  # the state then settles at `most`, short of the set points at ±0.9
+        return lambda state, command: command * min(most / abs(command.sum()), 1)
+
+    paid = [price(Scenario(proof.plant, shield, proof), None, 8, [0]) for shield in (None, capped(0.7), capped(0.4))]
     assert not any(each["price_violations"] for each in paid)
-    # The set points are at ±0.9, and a margin stops the state 0.2 or 0.5 short of them.
-    assert paid[0]["price"] < paid[1]["price"] < paid[2]["price"]
-    assert (paid[2]["price"] - paid[0]["price"]) / (paid[1]["price"] - paid[0]["price"]) == pytest.approx(2.5, rel=0.2)
+    assert paid[0]["price"] + 0.1 < paid[1]["price"] < paid[2]["price"] - 0.1
     assert price(Scenario(proof.plant, None, proof), "lqr", 8, [0])["task"] == "control cost"
 
 

@@ -91,16 +91,19 @@ def _plant_section(plant: str, results: Results) -> str:
     rows = [row for row in results["rows"] if row["plant"] == plant]
     baselines = [entry for entry in results.get("baselines", ()) if entry["plant"] == plant]
     claims = [claim_text(bound) for bound in results["bounds"] if bound["plant"] == plant]
-    return (
+    parts = [
         f"<h2>{escape(plant)}</h2>"
         "<p>The built-in shields take their attack bound, and all episodes their starts, from this certificate. "
         "Its guarantee holds for the certified and the switching shield alone.</p>"
         f"<pre>{escape(''.join(claims))}</pre>"
-        + _image(benchmark_figure(rows), f"Violations, cost and latency on {plant}")
-        + (f"<h3>The baselines' settings</h3>{_table(baselines, BASELINE_COLUMNS)}" if baselines else "")
-        + f"<h3>Each shield's worst attacker</h3>{_table(worst_attackers(rows), WORST_COLUMNS)}"
-        + f"<h3>Every run</h3>{_table([row for row in rows if not row.get('refused')], run_columns(rows))}"
-    )
+    ]
+    if baselines:
+        parts.append(f"<h3>The baselines' settings</h3>{_table(baselines, BASELINE_COLUMNS)}")
+    if served := [row for row in rows if not row.get("refused")]:
+        parts.append(_image(benchmark_figure(rows), f"Violations, cost and latency on {plant}"))
+        parts.append(f"<h3>Each shield's worst attacker</h3>{_table(worst_attackers(rows), WORST_COLUMNS)}")
+        parts.append(f"<h3>Every run</h3>{_table(served, run_columns(rows))}")
+    return "".join(parts)
 
 
 def to_html(results: Results) -> str:
@@ -118,7 +121,9 @@ def to_html(results: Results) -> str:
         columns = [*WITHSTOOD_COLUMNS, *columns]
     if reused := results.get("reused"):
         parts.append(f"<p>{len(reused)} of the {len(rows)} runs were kept from an earlier benchmark.</p>")
-    parts += [_plant_section(plant, results) for plant in dict.fromkeys(row["plant"] for row in rows)]
+    parts += [
+        _plant_section(plant, results) for plant in dict.fromkeys(row["plant"] for row in [*rows, *(entries or ())])
+    ]
     meanings = "".join(f"<dt>{c.heading}</dt><dd>{escape(c.meaning)}</dd>" for c in columns if c.meaning)
     parts.append(f"<h2>The columns</h2><dl>{meanings}</dl><h2>Settings and versions</h2><dl>")
     for name, value in (results["settings"] | results["versions"]).items():

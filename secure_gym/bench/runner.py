@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
@@ -135,7 +135,7 @@ def run_benchmark(
     episodes: int = 100,
     seeds: Sequence[int] = (0,),
     *,
-    sweep: bool = False,
+    sweep: bool | Literal["only"] = False,
     tune: bool | None = None,
     certificate: Certificates = None,
     controller: object = None,
@@ -165,6 +165,7 @@ def run_benchmark(
         episodes: Episodes in each cell.
         seeds: Each gives other episodes, and trains each learned attacker anew.
         sweep: Also find, for each shield, the least bound at which an attacker wins, and the shield's price.
+            With "only", `rows` is left empty, which saves about half of the time.
         tune: Give "cbf", "paper" and "predictive" a setting at which they keep the plant safe with no attack, if one
             is found. By default only with `sweep`.
         certificate: A certificate, its file or "largest"; or a list with one for each plant. It gives the shields
@@ -234,6 +235,8 @@ def run_benchmark(
     goal = make_goal(goal)
     for model in loaded:
         _check_episodes(model, sensor, spoofs, goal)
+    has_runs = not (isinstance(sweep, str) and choice(sweep, ["only"], "sweep"))
+    sweep = bool(sweep)
     if sweep:
         _check_sweep(loaded, named_attackers)
     named_plants = dict(zip(_plant_labels(loaded), loaded))
@@ -260,7 +263,8 @@ def run_benchmark(
     baselines = {pair: trial for pair, trial in trials.items() if is_tunable(scenarios[pair].shield)}
     scenarios |= {pair: with_setting(scenarios[pair], trial.get("setting", {})) for pair, trial in baselines.items()}
 
-    labels = [Label(*pair, *rest, episodes) for pair in scenarios for rest in itertools.product(named_attackers, seeds)]
+    plays = list(itertools.product(named_attackers, seeds)) if has_runs else []
+    labels = [Label(*pair, *play, episodes) for pair in scenarios for play in plays]
     unserved = {pair: trial for pair, trial in baselines.items() if trial["error"]}
     cells = {
         label: Cell(
@@ -285,7 +289,7 @@ def run_benchmark(
         results["withstood"] = sweep_shields(scenarios, trials, named_attackers, seeds, training, dispatcher)
     settings = {
         "episodes": episodes,
-        "sweep": bool(sweep),
+        "sweep": sweep,
         "tune": tune,
         "goal": None if goal is None else asdict(goal),
         "seeds": seeds,

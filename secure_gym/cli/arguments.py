@@ -181,6 +181,7 @@ _BENCH: Flags = {
     },
     "--seeds": {"type": values.whole_numbers, "default": "0", "help": "each trains the learned attackers anew"},
     "--sweep": {"action": "store_true", "help": "also find the least bound that breaks each shield, and its price"},
+    "--sweep-only": {"action": "store_const", "const": "only", "dest": "sweep", "help": "and leave out the other runs"},
     "--tune": {"action": "store_true", "help": "give baselines a setting that is safe with no attack, as --sweep does"},
     "--workers": {"type": int, "help": "local processes (default: one for each core)"},
     "--scheduler": {"metavar": "ADDRESS", "help": "run on this Dask cluster"},
