@@ -20,7 +20,7 @@ BOUNDS, GRIDS, HORIZON = (7.5, 20), (41, 61), 1.5
 RAYS = directions(3, 200_000)
 UNSAFE_FILL = 0.35
 OUTLINES = {
-    "viability kernel (estimate)": ATTACKED,
+    f"viability kernel (estimate on {GRIDS[0]}³ points)": ATTACKED,
     "certified: cuts of degree 8": CERTIFIED,
     "certified: ellipsoid": GOAL,
 }
@@ -72,10 +72,9 @@ def main() -> None:
             f"bound {bound}: the ellipsoid keeps {ellipsoid.volume_fraction:.1%} of the ball, "
             f"and degree 8 keeps {rich.volume_fraction:.1%} after {seconds:.0f} s"
         )
-        for size in GRIDS:
-            kernel, inside = compare(bound, rich, size)
-            contained &= inside
-        draw(row, plant, bound, [kernel, rich.barrier, ellipsoid.barrier])
+        kernels, inside = zip(*(compare(bound, rich, size) for size in GRIDS))
+        contained &= all(inside)
+        draw(row, plant, bound, [kernels[0], rich.barrier, ellipsoid.barrier])
     handles = [Patch(facecolor=(UNSAFE, UNSAFE_FILL), edgecolor=UNSAFE, label="unsafe")]
     handles += [Line2D([], [], color=color, label=label) for label, color in OUTLINES.items()]
     figure.legend(handles=handles, loc="outside lower center", ncols=4, frameon=False)
