@@ -6,6 +6,7 @@ import functools
 import json
 import pickle
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 import gymnasium as gym
@@ -69,6 +70,17 @@ def hostile(name, shield, certificate, plant=None, **options):
 
 def test_every_family_has_an_example():
     assert {certificate_of(name).prover for name in EXAMPLES} == set(FAMILIES)
+
+
+def test_the_import_contracts_see_every_family():
+    """`lint-imports` passes over a folder that has no `__init__.py`, and says nothing."""
+    root = Path(__file__).parents[1]
+    families = root / "secure_gym" / "families"
+    contracts = (root / ".importlinter").read_text(encoding="utf-8").splitlines()
+    for folder in {source.parent for source in families.rglob("*.py")}:
+        assert (folder / "__init__.py").exists(), folder
+        if folder.parent == families and folder.name != "unions":
+            assert contracts.count(f"    secure_gym.families.{folder.name}") == 2, folder
 
 
 @every_family
