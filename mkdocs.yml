@@ -46,6 +46,7 @@ nav:
   - Tutorial: tutorial.md
   - Guides:
       - Train a controller: guides/train.md
+      - Attack your own shield: guides/attack.md
       - Choose a family: guides/family.md
       - My set is tiny, or not found: guides/tiny-set.md
       - Run the shield in a real loop: guides/real-loop.md

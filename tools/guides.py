@@ -24,6 +24,7 @@ def run_guide(guide: Path) -> list[Path]:
 def main(names: list[str]) -> None:
     for guide in [DOCS / "guides" / f"{name}.md" for name in names] or GUIDES:
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            sys.path.insert(0, folder)  # a guide may import a file that it saved
             for picture in run_guide(guide):
                 target = DOCS / "figures" / picture.name
                 with Image.open(picture) as image:
