@@ -19,14 +19,16 @@ EPISODES_IF_SLOW = 8  # the predictive filter and a shield with tubes take about
 
 
 def measure(name: str) -> list[Row]:
-    """On a plant with tubes the search would take too long, and so would `predictive` on those models."""
-    options: dict[str, Any] = {"certificate": "largest", "out": OUT / "shields", "workers": 1, "progress": False}
+    """The search is too slow for tubes and for `predictive`, and `predictive` for tubes' plants and curved limits."""
+    plant = load_plant(name)
     others = [shield for shield in SHIELDS if shield != "predictive"]
-    if certificate_for(load_plant(name), "largest").region.is_costly:
-        parts = [(others, SCRIPTED, EPISODES_IF_SLOW)]
-    else:
-        parts = [(others, [*SCRIPTED, "search"], EPISODES), (["predictive"], SCRIPTED, EPISODES_IF_SLOW)]
-    return [entry for part in parts for entry in run_benchmark([name], *part, sweep="only", **options)["withstood"]]
+    parts = [(others, SCRIPTED, EPISODES_IF_SLOW)]
+    if not certificate_for(plant, "largest").region.is_costly:
+        parts = [(others, [*SCRIPTED, "search"], EPISODES)]
+        if all(limit.degree <= 1 for limit in plant.safe_set.scaled):
+            parts.append((["predictive"], ["greedy"], EPISODES_IF_SLOW))
+    options: dict[str, Any] = {"certificate": "largest", "out": OUT / "shields", "workers": 1, "progress": False}
+    return [entry for part in parts for entry in run_benchmark([plant], *part, sweep="only", **options)["withstood"]]
 
 
 def text(entry: Row | None) -> str:

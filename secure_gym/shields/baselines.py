@@ -20,7 +20,7 @@ from .program import QuadraticProgram
 SLACK_LIMIT = 1e4  # the solver needs a box, and this one is never reached
 _MAX_RATE_PER_STEP = 0.5  # a faster approach to a limit would overshoot it while the input is held
 _MAX_RELATIVE_DEGREE = 6  # beyond it the derivatives of a limit grow too large to be of use
-_GAIN_FACTORS = (1, 1 / 4, 4, 1 / 16)  # times the natural rate
+_GAIN_DIVISORS = (1, 4, 16, 64, 256)  # of the highest gain
 _ROUNDING = 1e-12  # a smaller change, in shares of an input's reach, is none
 
 
@@ -42,10 +42,10 @@ def _check_model(plant: Plant, shield: str) -> None:
 
 
 def barrier_gains(plant: Plant, shield: str) -> list[float]:
-    """The gains worth trying for a barrier filter, the default first."""
+    """The gains worth trying for a barrier filter, the default first. That is too low if no regulator works."""
     _check_model(plant, shield)
-    rates = (min(factor * natural_rate(plant), _MAX_RATE_PER_STEP / plant.dt) for factor in _GAIN_FACTORS)
-    return list(dict.fromkeys(rates))
+    rates = (_MAX_RATE_PER_STEP / plant.dt / divisor for divisor in _GAIN_DIVISORS)
+    return list(dict.fromkeys([natural_rate(plant), *rates]))
 
 
 class _ProgramShield(Shield):
