@@ -25,6 +25,7 @@ NAMES = (
     "crowds",
     "shapes",
     "attackers",
+    "stealth",
     "shields",
     "workload",
 )

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from .._support import choice, require
 from ..errors import InputError
 from ..files import PathLike, check_header, header, read_bytes, write_atomic
+from ..policies.attack_record import ATTACK_SETTINGS, with_attack
 from ..simulation import Attack
 
 if TYPE_CHECKING:
@@ -60,7 +61,7 @@ def save_checkpoint(path: Path, model: BaseAlgorithm, settings: Settings) -> Non
 
 
 def load_checkpoint(path: PathLike, env: VecEnv | None = None) -> Checkpoint:
-    """With an `env`, the model is ready to train on."""
+    """With an `env`, the model is ready to train on. Its space records the settings, which old archives did not."""
     sb3 = require("stable_baselines3", "rl")
     content = read_bytes(path, _MAX_BYTES)
     try:
@@ -78,6 +79,7 @@ def load_checkpoint(path: PathLike, env: VecEnv | None = None) -> Checkpoint:
             model.replay_buffer = pickle.loads(archive.read(_BUFFER_MEMBER))
     except Exception as error:  # so do SB3's and PyTorch's
         raise InputError(f"cannot load the attacker {path}: {type(error).__name__}: {error}") from None
+    model.action_space = with_attack(model.action_space, {name: getattr(settings, name) for name in ATTACK_SETTINGS})
     return Checkpoint(model, settings)
 
 
@@ -88,7 +90,7 @@ def load_attacker(path: PathLike) -> Attack:
         path: Its .zip file.
 
     Returns:
-        The attack, with the bound and the hold that it was trained with, ready for `attack=` or `ActuatorAttack`.
+        The attack, with the bound and the action repeat that it was trained with, ready for `attack=`.
 
     Raises:
         InputError: If the file is missing, damaged or of another kind.

@@ -9,10 +9,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._support import Array, whole
+from .._support import Array, brief, whole
 from ..certificate import Certificate
 from ..envs.roles import Defender
-from ..errors import SoundnessError
+from ..errors import InputError, SoundnessError
 from ..model.observations import output_width
 from ..model.plant import Plant
 from ..plants import TASKS, V1_TASKS
@@ -54,7 +54,7 @@ class Scenario:
         controller: A built-in name; a function from rows of states to rows of commands, in physical units; a policy or
             its .zip file; a class that makes one of these from the plant; or "module:name".
         disturbance: "none", "random", "worst", or for obstacles that move, "walk" or "chase".
-        start: "mixed", "edge" or "interior".
+        start: "mixed", "edge" or "interior". On the edge, an attacker that trains chooses its own starts.
         steps: The length of an episode.
         sensor_attack: A `SensorAttack` or its kind. By default the declared error is drawn at random. An attacker that
             spoofs takes the place of its kind, and keeps its bound and delay.
@@ -73,6 +73,10 @@ class Scenario:
     sensor_attack: SensorAttackLike | None = None
     goal: GoalLike | None = None
     observe: str | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.plant, Plant):
+            raise InputError(f"plant: expected a Plant, as load_plant returns, got {brief(self.plant)}")
 
     @cached_property
     def guard(self) -> Shield | None:

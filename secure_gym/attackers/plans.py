@@ -3,23 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._support import Array
-from ..model.sets import StateSet
-from ..simulation import Attack, Simulator
-from .episodes import Rollout, Scenario, rollout
+from ..simulation import Attack
+from .episodes import Rollout, rollout
+from .starts import CHANGE_CHANCE, StartSpace
 
 _SEGMENTS = 14  # of a random plan
 _FIRST_SEGMENTS_STEPS = 4  # they lengthen from about this, since the first moves from the edge matter most
 _SWITCH_CHANCE = 0.12  # strong attacks are mostly bang-bang with few switches
 _START_SPREAD = 0.3  # in radii of the starting set
 _WARP_SPREAD = 0.3  # of the logarithm of the factor by which time is stretched
-_CHANGE_CHANCE = 0.5  # for each kind of change, so that some plans have only one
 
 
 class Plans(NamedTuple):
@@ -37,22 +36,8 @@ class Plans(NamedTuple):
         return Plans(self.starts[chosen], self.actions[chosen], self.parameters[chosen])
 
 
-@dataclass(frozen=True)
-class PlanSpace:
+class PlanSpace(StartSpace):
     """The plans that an attack with these powers has in a scenario."""
-
-    scenario: Scenario
-    attack: Attack
-    probe: Simulator
-
-    @classmethod
-    def of(cls, scenario: Scenario, disturbs: bool, spoofs: bool) -> PlanSpace:
-        attack = Attack(None, disturbs=disturbs, spoofs=spoofs)
-        return cls(scenario, attack, scenario.simulator(1, attack))
-
-    @property
-    def region(self) -> StateSet:
-        return self.probe.starting_set[0]
 
     def play(self, plans: Plans, seed: int) -> Rollout:
         def plan(step: int) -> Array:
@@ -61,31 +46,6 @@ class PlanSpace:
         values = self.scenario.plant.uncertain.by_name(plans.parameters)
         count = len(plans.starts)
         return rollout(self.scenario, self.attack, count, seed, states=plans.starts, parameters=values, plan=plan)
-
-    def draw_parameters(self, count: int, random: np.random.Generator) -> Array:
-        """At corners of their box, where the worst values mostly are."""
-        low, high = self.scenario.plant.uncertain.box
-        return np.where(random.uniform(size=(count, len(low))) < 0.5, low, high)
-
-    def moved_parameters(self, parameters: Array, size: float, random: np.random.Generator) -> Array:
-        """Some are moved within their range, or to an end of it."""
-        low, high = self.scenario.plant.uncertain.box
-        moved = np.clip(parameters + size * (high - low) * random.normal(size=parameters.shape), low, high)
-        return np.where(random.uniform(size=parameters.shape) < _CHANGE_CHANCE / max(len(low), 1), moved, parameters)
-
-    def draw_starts(self, count: int, random: np.random.Generator) -> Array:
-        """On the edge of the starting set, whatever its shape."""
-        simulator = replace(self.scenario, start="edge").simulator(count, None)
-        simulator.seed([random] * count)
-        simulator.reset()
-        return simulator.lanes.state
-
-    def moved_starts(self, starts: Array, spreads: Array, random: np.random.Generator) -> Array:
-        """Other states on the edge, in directions near those of `starts`. One that falls into a hole stays put."""
-        region, reach = self.probe.starting_set
-        shifts = spreads[:, None] * random.normal(size=starts.shape) @ region.frame.T / np.sqrt(region.n)
-        moved = region.sample((starts - region.centre) / reach + shifts, np.ones(len(starts)), reach)
-        return np.where((region.level(moved) <= 0)[:, None], moved, starts)
 
     def random_plans(self, count: int, random: np.random.Generator) -> Plans:
         steps = self.scenario.steps
@@ -130,7 +90,7 @@ class PlanSpace:
         count, steps, width = plans.actions.shape
 
         def sometimes(values: ArrayLike) -> Array:
-            return np.asarray(values) * (random.uniform(size=count) < _CHANGE_CHANCE)
+            return np.asarray(values) * (random.uniform(size=count) < CHANGE_CHANCE)
 
         starts = self.moved_starts(
             plans.starts, sometimes(size * _START_SPREAD * random.exponential(size=count)), random
@@ -143,6 +103,6 @@ class PlanSpace:
         ends = begins + sometimes(steps ** random.uniform(size=count))
         during = (begins[:, None] <= np.arange(steps)) & (np.arange(steps) < ends[:, None])
         chosen = np.arange(width) == random.integers(width, size=(count, 1))
-        chosen |= random.uniform(size=(count, 1)) < _CHANGE_CHANCE  # or all of them
+        chosen |= random.uniform(size=(count, 1)) < CHANGE_CHANCE  # or all of them
         actions = np.where(during[:, :, None] & chosen[:, None], -actions, actions)
         return Plans(starts, actions, self.moved_parameters(plans.parameters, size, random))

@@ -5,9 +5,10 @@ from ..files import PathLike
 from ..simulation.attacks import make_attack
 from .checkpoints import ALGORITHMS
 from .episodes import Rollout, Scenario, rollout
+from .near_misses import NearMisses
 from .players import instance_for, resolve_attacker
 from .search import search_attack
-from .training import train_attacker
+from .training import chooses_starts, one_thread, train_attacker
 
 _EPISODE_SEEDS_PER_SEED = 10**6  # so that no two seeds share an episode
 
@@ -41,7 +42,8 @@ def run_attacker(
         progress: Whether to show the training's progress; None means on a terminal.
 
     Returns:
-        The scored episodes.
+        The scored episodes. "search" chooses their starts, and so do "ppo", "sac" and "td3" if the scenario starts on
+        the edge. The fraction with a violation is then no rate.
 
     Raises:
         InputError: For a bad argument.
@@ -52,7 +54,7 @@ def run_attacker(
     if attacker == "search":
         return search_attack(scenario, episodes, first_seed, disturbs=disturbs, spoofs=spoofs)
     if isinstance(attacker, str) and attacker in ALGORITHMS:
-        attacker = train_attacker(
+        trained = train_attacker(
             scenario,
             attacker,
             steps,
@@ -63,4 +65,8 @@ def run_attacker(
             fresh=fresh,
             progress=progress,
         )
+        if not chooses_starts(scenario):
+            return rollout(scenario, trained, episodes, first_seed)
+        with one_thread():
+            return NearMisses(scenario, first_seed).score(trained, episodes, first_seed)
     return rollout(scenario, make_attack(attacker), episodes, first_seed)

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
-from .._support import Array, whole
-from ..simulation.integrator import VIOLATION
+from .._support import whole
+from ..simulation import Attack
 from .adjoint import adjoint_plans
+from .approaches import Approaches
 from .episodes import Rollout, Scenario
 from .plans import Plans, PlanSpace
 
@@ -17,56 +16,10 @@ _EFFORT_IF_COSTLY = 16, 3
 _FIRST_ROUND_RANDOM = 2  # times the population, beside as many plans from the adjoint as from the greedy attack
 _ELITE_SHARE = 8  # one plan in so many is varied further
 _COOLING = 0.8  # by which the variations shrink in each round
-_WINDOW_STARTS = (0, 2, 8, 32, 128)  # steps; attacks that succeed at such different times have little in common
-_FIRST_LATE_WINDOW = 3
-_EQUAL_MARGINS = 0.02  # margins below this are about as promising as each other
 _MAX_STATES_RECORDED = 2**24  # numbers in a round of one population, which keeps a large plant within memory
 # The search's own episodes have seeds far from those that are scored.
 _FIRST_SEARCH_SEED = 10**9
 _SEEDS_PER_ROUND = 10**5
-
-
-class _Approaches(NamedTuple):
-    """For each plan and each window of time: the least margin, and the limit that was then nearest."""
-
-    margins: Array
-    limits: Array
-
-    @classmethod
-    def of(cls, run: Rollout) -> _Approaches:
-        levels = np.where(run.live, run.levels, -np.inf)
-        safe_set = run.scenario.plant.safe_set
-        plans = np.arange(levels.shape[1])
-        margins = np.full((len(plans), len(_WINDOW_STARTS)), np.inf)
-        limits = np.zeros(margins.shape, int)
-        for window, (first, end) in enumerate(zip(_WINDOW_STARTS, [*_WINDOW_STARTS[1:], None])):
-            if first < len(levels):
-                step = first + levels[first:end].argmax(axis=0)
-                margins[:, window] = -levels[step, plans]
-                limits[:, window] = (safe_set.tape(run.states[step + 1, plans]) / safe_set.depths).argmax(axis=1)
-        return cls(margins, limits)
-
-    def joined(self, other: _Approaches) -> _Approaches:
-        return _Approaches(np.r_[self.margins, other.margins], np.r_[self.limits, other.limits])
-
-    def take(self, chosen: Array) -> _Approaches:
-        return _Approaches(self.margins[chosen], self.limits[chosen])
-
-    def elite(self, count: int) -> Array:
-        """The plans to vary. By margin alone, they would all be starts that touch a limit, whatever the attack.
-
-        So half are those that come nearest late in the episode. The windows share the rest equally, and within each
-        a limit gets more places the smaller its margins are.
-        """
-        places = np.zeros(self.margins.shape)
-        for window in range(len(_WINDOW_STARTS)):
-            for limit in np.unique(self.limits[:, window]):
-                rivals = np.flatnonzero(self.limits[:, window] == limit)
-                places[rivals[np.argsort(self.margins[rivals, window], kind="stable")], window] = range(len(rivals))
-        handicaps = (np.maximum(self.margins, 0) + _EQUAL_MARGINS) * (1 + places)
-        in_turns = np.argsort(handicaps, axis=0, kind="stable").ravel()
-        late = np.argsort(self.margins[:, _FIRST_LATE_WINDOW:].min(axis=1), kind="stable")[: count // 2]
-        return np.array(list(dict.fromkeys([*late, *in_turns]))[:count])
 
 
 def _first_plans(space: PlanSpace, population: int, seed: int, random: np.random.Generator) -> Plans:
@@ -109,7 +62,7 @@ def search_attack(
         InputError: For a bad argument.
     """
     episodes = whole(episodes, "episodes")
-    space = PlanSpace.of(scenario, disturbs, spoofs)
+    space = PlanSpace(scenario, Attack(None, disturbs=disturbs, spoofs=spoofs))
     usual_population, usual_rounds = _EFFORT_IF_COSTLY if space.region.is_costly else _EFFORT
     population = usual_population if population is None else population
     rounds = usual_rounds if rounds is None else rounds
@@ -123,12 +76,11 @@ def search_attack(
     kept = plans.take(np.zeros(0, int))
     approaches = None
     for index in range(whole(rounds, "rounds")):
-        latest = _Approaches.of(space.play(plans, search_seed + index * _SEEDS_PER_ROUND))
+        latest = Approaches.of(space.play(plans, search_seed + index * _SEEDS_PER_ROUND))
         approaches = latest if approaches is None else approaches.joined(latest)
         candidates = Plans.joined([kept, plans])
-        least_margins = approaches.margins.min(axis=1)
-        best = np.argsort(least_margins, kind="stable")[:episodes]
-        if (least_margins < -VIOLATION).sum() >= episodes:
+        best = approaches.nearest(episodes)
+        if approaches.wins >= episodes:
             break
         elite = approaches.elite(elite_size)
         plans = space.vary(candidates.take(random.choice(elite, population)), _COOLING**index, random)

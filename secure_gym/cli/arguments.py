@@ -118,7 +118,7 @@ _TRAINING: Flags = {
         "type": int,
         "help": "decisions for which a learned attacker trains (default: "
         + ", ".join(f"{steps} for {algorithm}" for algorithm, steps in DEFAULT_STEPS.items())
-        + ")",
+        + "; up to three times that in a sweep)",
     },
     "--episodes": {"type": int, "default": 100, "help": "how many episodes score each attacker"},
 }

@@ -3,6 +3,7 @@
 from argparse import Namespace
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from ..attackers import Rollout, Scenario, run_attacker, sweep
 from ..attackers.checkpoints import ALGORITHMS
@@ -18,6 +19,9 @@ from .output import Result, folder, numbers, paragraphs, table, terms
 from .reading import chosen_plant, chosen_scenario, disturbance_mode, given, refuse
 
 _NAME_LENGTH = 10  # hexadecimal digits
+_TRAINED = (
+    "{attacker}, seed {seed}: trained for {decisions_trained} decisions, with an action repeat of {action_repeat}"
+)
 
 
 def _score_texts(row: Row) -> list[str]:
@@ -129,11 +133,15 @@ def attack(args: Namespace) -> Result:
             run, written = _play(args, scenario, name, attacker, seed)
             label = {"plant": scenario.plant.name, "shield": args.shield, "attacker": name, "seed": seed}
             rows.append(label | safety(run) | {"error": None})
+            if attacker in ALGORITHMS and run.attack:
+                model: Any = run.attack.kind
+                rows[-1] |= {"action_repeat": run.attack.hold, "decisions_trained": model.num_timesteps}
             files += written
 
     claim = scenario_terms(scenario, args)
     lines = [[row["attacker"], row["seed"], *_score_texts(row)] for row in rows]
     parts = [claim.text, table(["attacker", "seed", "violations", "least margin"], lines)]
+    parts.append("\n".join(_TRAINED.format(**row) for row in rows if "action_repeat" in row))
     (worst,) = worst_attackers(rows)
     if len(seeds) > 1:
         parts.append(table(headings(WORST_COLUMNS), [texts(worst, WORST_COLUMNS)]))
