@@ -1,19 +1,45 @@
-PYTHON ?= python3
 VENV ?= .venv
+ifeq ($(OS),Windows_NT)
+PYTHON ?= python
+BIN = $(VENV)/Scripts
+else
+PYTHON ?= python3
 BIN = $(VENV)/bin
+endif
 
-.PHONY: demo test docs lowest benchmarks soak targets
+# pip would write the bytecode of every module. Python writes that of the few in use.
+unexport PYTHONDONTWRITEBYTECODE
+# The tests run in two processes, whose BLAS and PyTorch threads would fight over the cores.
+quick test: export OMP_NUM_THREADS = 1
+PYTEST = $(BIN)/pytest -q -n 2 --dist worksteal --compiled
+TOGETHER = $(MAKE) --no-print-directory -j 2
+
+.PHONY: demo quick test compiled lint lint-and-manual docs lowest benchmarks soak targets
 
 demo: $(VENV)/has-rl
 	$(BIN)/secure-gym demo
 
-test: $(VENV)/has-test
+quick: $(VENV)/has-quick
+	+$(TOGETHER) compiled lint
+	$(PYTEST) @tests/quick.txt
+
+# Compiling needs none of the large libraries, so it runs while pip installs them.
+test: $(VENV)/has-quick
+	+$(TOGETHER) compiled lint-and-manual
+	$(PYTEST) $(OPTIONS)
+
+compiled: $(VENV)/has-quick
+	$(BIN)/python -m secure_gym compile
+
+lint: $(VENV)/has-quick
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+lint-and-manual: $(VENV)/has-test
+	$(MAKE) --no-print-directory lint
 	$(BIN)/mkdocs build --strict
-	$(BIN)/pytest -q -n 2
 
 docs: $(VENV)/has-test
 	$(BIN)/python -m tools.notebook
@@ -31,7 +57,9 @@ targets: $(VENV)/has-test
 soak: $(VENV)/has-test
 	$(BIN)/python -m soak $(OPTIONS)
 
-$(VENV)/has-%: pyproject.toml constraints.txt
+$(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet -c constraints.txt -e ".[$*]"
+
+$(VENV)/has-%: pyproject.toml constraints.txt | $(VENV)/pyvenv.cfg
+	$(BIN)/python -m pip install --quiet --no-compile -c constraints.txt -e ".[$*]"
 	touch $@

@@ -19,7 +19,7 @@ def random_plant(n: int) -> Plant:
 
 
 def main() -> None:
-    synthesize("lti", 1, degree=2)  # loads the kernels
+    synthesize("lti", 1, degree=2)  # loads the compiled functions
     for name, barrier, bound in (("sphere", None, 7.5), ("ellipsoid", ELLIPSOID, 7.4), ("ellipsoid", ELLIPSOID, 7.5)):
         verdict, seconds = timed(verify, "lti", barrier, bound, continuous=True)
         print(f"verify the {name} at {bound}: {verdict.status} in {seconds:.2f} s")

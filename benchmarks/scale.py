@@ -46,7 +46,7 @@ def main() -> None:
     # A process for each, so that its peak memory is its own.
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
         for plant, (name, options) in cases.items():
-            pool.submit(measure, name, 1, options).result()  # compiles the kernels
+            pool.submit(measure, name, 1, options).result()  # compiles what it needs
             rows = [pool.submit(measure, name, copies, options).result() for copies in (1, 1024, 10240)]
             cells = [f"{time:.2g} µs, {memory:.0f} MB" for _, time, memory in rows]
             print(f"| {plant} | {rows[0][0]} | {' | '.join(cells)} |", flush=True)

@@ -1,4 +1,4 @@
-"""From a new process to the first shielded step, with and without compiled kernels on disk."""
+"""From a new process to the first shielded step, with and without compiled functions on disk."""
 
 import os
 import statistics
@@ -13,7 +13,7 @@ NEW = STEP.format(
     "'secure_gym:SecureLTI-v0', A=[[0, 1], [2, 0]], B=[[0, 0], [1, 1]], vulnerable=[1], shield='certified'"
 )
 PEER = "the peer: import gymnasium and step Pendulum-v1"
-REPEATS = {PEER: 7, "warm": 7}
+REPEATS = {PEER: 5, "warm": 5}
 
 
 def until_the_step(script: str, env: dict[str, str]) -> float:

@@ -85,7 +85,7 @@ def test_a_run_that_is_cut_short_keeps_its_finished_cells(tmp_path, monkeypatch,
 
     monkeypatch.setattr(cluster, "run_packed", run)
     options = QUICK | {"shields": {"quick": "none", "slow": "none"}, "out": tmp_path}
-    run_benchmark(shields=["none"], workers=1, **QUICK)  # loads the kernels, so that the quick cell is quick
+    run_benchmark(shields=["none"], workers=1, **QUICK)  # loads compiled code, so that the quick cell is quick
     impatient = dask.config.set({"distributed.comm.timeouts.connect": "3s"})  # or closing the cluster takes 30 s
     with impatient, local_cluster(1, processes=False) as local:
         thread = threading.Thread(target=interfere, daemon=True)

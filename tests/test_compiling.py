@@ -271,7 +271,7 @@ def test_compiling_is_not_announced_in_a_pipe(folder, capsys):
 @pytest.mark.parametrize(
     "change",
     [
-        "del numba.core.caching.NullCache, numba.core.compiler.CompileResult._rebuild",
+        "del numba.core.compiler.CompileResult._rebuild",
         "del numba.core.cpu._options_mixin._nrt, numba.core.cpu._options_mixin.forceinline",
     ],
     ids=["cache", "options"],

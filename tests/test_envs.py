@@ -9,9 +9,6 @@ import pytest
 import truth
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env
-from stable_baselines3.common.env_checker import check_env as sb3_check_env
-from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.vec_env import SubprocVecEnv
 
 from secure_gym import Attack, InputError, SensorAttack, synthesize
 from secure_gym.simulation import ATTACKS, Goal
@@ -35,6 +32,8 @@ def attacked_input(attack, steps=200, action=ZERO, **options):
 
 @pytest.mark.parametrize("name", IDS)
 def test_both_checkers_pass_without_warnings(name):
+    from stable_baselines3.common.env_checker import check_env as sb3_check_env
+
     env = gym.make(name)
     check_env(gym.make(name).unwrapped, skip_render_check=name != "SecureLTI-v0")
     sb3_check_env(env)
@@ -176,6 +175,9 @@ def test_human_rendering_opens_and_closes_a_figure_with_units():
 
 @pytest.mark.parametrize("method", ["spawn", "forkserver"])
 def test_worker_processes(method):
+    from stable_baselines3.common.env_util import make_vec_env
+    from stable_baselines3.common.vec_env import SubprocVecEnv
+
     options = {"n_envs": 2, "seed": 0, "env_kwargs": {"attack": "square", "shield": "certified"}}
     apart = {"vec_env_cls": SubprocVecEnv, "vec_env_kwargs": {"start_method": method}}
     seen = []

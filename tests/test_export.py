@@ -5,6 +5,7 @@ import ctypes
 import functools
 import os
 import pickle
+import platform
 import re
 import shutil
 
@@ -165,7 +166,7 @@ def test_a_header_of_another_export_is_refused(exported, tmp_path):
         compiled(tmp_path / "shield.c")
 
 
-@pytest.mark.skipif(os.uname().machine != "x86_64", reason="the numbers of the rounding modes are those of x86")
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="the numbers of the rounding modes are those of x86")
 def test_another_rounding_mode_voids_the_guarantee(exported):
     shield, libm = loaded(*exported("lti")), ctypes.CDLL(None)
     statuses = []

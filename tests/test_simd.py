@@ -1,13 +1,17 @@
 """Generated code against the interpreter, exact arithmetic and NumPy, and the arrays that it takes or refuses."""
 
 import pickle
+import re
 from fractions import Fraction
 
+import llvmlite.binding as llvm
 import numpy as np
 import pytest
 
 from secure_gym import load_plant
 from secure_gym._compile.simd import Routine, only_if, repeat, select
+from secure_gym._compile.simd.routine import _write
+from secure_gym._compile.simd.rows import Layout
 from secure_gym.algebra import expr as e
 from secure_gym.algebra.tape import Tape
 from secure_gym.algebra.unrolled import evaluate
@@ -57,6 +61,34 @@ def test_a_product_is_rounded_before_it_is_added(count):
     Routine(multiply_add)(rows, results)
     assert not results.any()
     assert all(Fraction(a) * Fraction(b) + Fraction(c) for a, b, c in rows)  # what a fused instruction would give
+
+
+@pytest.mark.parametrize(
+    ("system", "processor"),
+    [
+        ("arm64-apple-darwin", "apple-m1"),
+        ("aarch64-unknown-linux-gnu", "neoverse-n1"),
+        ("x86_64-pc-windows-msvc", "znver3"),
+    ],
+)
+@pytest.mark.parametrize("tuned", [False, True])
+def test_no_product_is_fused_on_other_systems(system, processor, tuned):
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    try:
+        machine = llvm.Target.from_triple(system).create_target_machine(processor, opt=int(tuned), jit=True)
+    except RuntimeError:
+        pytest.skip("this build of LLVM lacks the target")
+
+    def fuses(text):
+        return bool(re.search(r"fn?m(la|ls|add|sub)", machine.emit_assembly(llvm.parse_assembly(text))))
+
+    x, y, z = e.variables(3)
+    tape = Tape([x * y + z, z - x * x, 0.3 * x + y, e.where(x, e.apply(e.SIN, y), z)], 3)
+    layouts = [Layout.of(np.zeros((1, width)), False) for width in (3, tape.outputs)]
+    text = _write(lambda *rows: written_out(tape, *rows), layouts, tuned)
+    assert not fuses(text)
+    assert not tuned or fuses(re.sub(r"\b(fmul|fadd) ", r"\1 contract ", text))
 
 
 @pytest.mark.parametrize("count", [0, 1, 2, 3, 4, 5, 16, 17, 18])

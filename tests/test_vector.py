@@ -5,9 +5,7 @@ import copy
 import gymnasium as gym
 import numpy as np
 import pytest
-import torch
 from gymnasium.vector import AutoresetMode
-from stable_baselines3.common.env_util import make_vec_env
 
 from secure_gym import Attack, InputError, Plant
 from secure_gym.attackers import make_sb3_env
@@ -81,6 +79,8 @@ def test_threads_do_not_change_the_result():
 
 
 def test_the_sb3_env_agrees_with_sb3s_own():
+    from stable_baselines3.common.env_util import make_vec_env
+
     options = {"attack": "random", "max_episode_steps": 15}
     ours, theirs = make_sb3_env("SecureLTI-v0", 3, **options), make_vec_env("SecureLTI-v0", 3, env_kwargs=options)
     for env in (ours, theirs):
@@ -98,6 +98,8 @@ def test_the_sb3_env_agrees_with_sb3s_own():
 
 
 def test_the_sb3_env_keeps_the_per_copy_contract():
+    from stable_baselines3.common.env_util import make_vec_env
+
     options = {"attack": "greedy", "shield": "certified", "max_episode_steps": 3}
     logs = []
     for env in (
@@ -202,6 +204,8 @@ def test_a_shield_is_never_called_on_a_finished_episode(mode, role):
 
 
 def test_tensor_wrappers_keep_the_status():
+    import torch
+
     options = {"shield": "certified", "goal": ["x1"], "max_episode_steps": 1}
     envs = [gym.wrappers.NumpyToTorch(gym.make("SecureLTI-v0", **options))]
     for mode in ("vector_entry_point", "sync"):

@@ -1,6 +1,6 @@
-"""Install the wheel and a git URL at the lowest declared versions, and run the tutorial in each: make lowest
+"""Try the package at the lowest declared versions, in a new virtualenv outside the checkout: make lowest
 
-Each gets a new virtualenv and an empty cache outside the checkout. The git URL installs the last commit.
+The wheel is installed, compiled, run on some pages of the manual, and removed. Then a git URL installs the last commit.
 """
 
 import os
@@ -8,6 +8,7 @@ import re
 import shutil
 import subprocess
 import sys
+import sysconfig
 import tempfile
 import tomllib
 import venv
@@ -17,6 +18,7 @@ ROOT = Path(__file__).parents[1]
 EXTRAS = ("rl", "dask", "mujoco", "pettingzoo")
 # The tutorial, and the pages that lean most on Gymnasium and the extras.
 PAGES = ("tutorial.md", "policies.md", "other-environments.md")
+_OF_THE_CHECKOUT = ("PYTHONPATH", "NUMBA_CACHE_DIR", "PYTHONDONTWRITEBYTECODE")
 RUN_PAGES = """
 import sys
 from pathlib import Path
@@ -41,31 +43,32 @@ def lowest_versions() -> list[str]:
 
 
 def run(*words: str | Path, folder: Path) -> None:
-    environment = {key: value for key, value in os.environ.items() if key not in ("PYTHONPATH", "NUMBA_CACHE_DIR")}
+    environment = {key: value for key, value in os.environ.items() if key not in _OF_THE_CHECKOUT}
     environment |= {"SECURE_GYM_CACHE": str(folder / "cache"), "MPLBACKEND": "Agg"}
     subprocess.run(words, check=True, cwd=folder, env=environment)
 
 
-def try_install(url: str, folder: Path) -> None:
-    print(f"installing {url}", flush=True)
-    venv.create(folder / "venv", with_pip=True)
-    python = folder / "venv" / "bin" / "python"
-    requirement = f"secure-gym[{','.join(EXTRAS)}] @ {url}"
-    run(python, "-m", "pip", "install", "--quiet", "--no-compile", requirement, *lowest_versions(), folder=folder)
-    shutil.copy(ROOT / "tools" / "pages.py", folder)
-    run(python, "-c", RUN_PAGES, *(ROOT / "docs" / page for page in PAGES), folder=folder)
-
-
 def main() -> None:
     with tempfile.TemporaryDirectory() as name:
-        scratch = Path(name)
-        run(
-            sys.executable, "-m", "build", "--outdir", scratch, ROOT, folder=scratch
-        )  # the wheel is made from the sdist
-        (wheel,) = scratch.glob("*.whl")
-        try_install(wheel.as_uri(), scratch / "wheel")
+        folder = Path(name)
+        run(sys.executable, "-m", "build", "--outdir", folder, ROOT, folder=folder)  # the wheel is made from the sdist
+        (wheel,) = folder.glob("*.whl")
+        venv.create(folder / "venv", with_pip=True)
+        python = Path(sysconfig.get_path("scripts", "venv", {"base": folder / "venv"})) / "python"
+        install = python, "-m", "pip", "install", "--quiet", "--no-compile"
+
+        run(*install, f"secure-gym[{','.join(EXTRAS)}] @ {wheel.as_uri()}", *lowest_versions(), folder=folder)
+        run(python, "-m", "secure_gym", "compile", folder=folder)
+        shutil.copy(ROOT / "tools" / "pages.py", folder)
+        run(python, "-c", RUN_PAGES, *(ROOT / "docs" / page for page in PAGES), folder=folder)
+
+        run(python, "-m", "pip", "uninstall", "--quiet", "--yes", "secure-gym", folder=folder)
+        if left := list((folder / "venv").rglob("secure_gym*")):
+            sys.exit(f"uninstalling left {left}")
+
         # Older versions of pip refuse a URL without a host after a package's name.
-        try_install(ROOT.as_uri().replace("file://", "git+file://localhost"), scratch / "git")
+        run(*install, "secure-gym @ " + ROOT.as_uri().replace("file://", "git+file://localhost"), folder=folder)
+        run(python, "-m", "secure_gym", "simulate", "lti", "--steps", "10", folder=folder)
 
 
 if __name__ == "__main__":
