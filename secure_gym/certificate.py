@@ -89,7 +89,7 @@ class Certificate(Immutable):
 
     @property
     def claim(self) -> Claim:
-        """The plant, set, bound and hold that were proved."""
+        """What was proved: the plant, the set, the attack bound, and whether time is continuous."""
         return self._claim
 
     @property
@@ -138,12 +138,12 @@ class Certificate(Immutable):
 
     @property
     def continuous(self) -> bool:
-        """True if the proof is for continuous time, and so does not cover held inputs."""
+        """True if the proof is for continuous time, and so does not cover a zero-order hold."""
         return self._claim.continuous
 
     @property
     def prover(self) -> str:
-        """The method of proof: "boxes", "matrix", "polytope", "cells" or "union"."""
+        """The method of proof: "boxes", "matrix", "polytope", "cells", "tubes" or "union"."""
         return self.evidence.prover
 
     @property
@@ -158,7 +158,7 @@ class Certificate(Immutable):
 
     @cached_property
     def volume_fraction(self) -> float:
-        """The set's share of the safe set's volume, within the plant's range; see `volume_is_estimate`."""
+        """The set's volume over that of the safe set within the plant's range; see `volume_is_estimate`."""
         return float(min(np.exp(self.region.log_volume - self.plant.domain.log_volume), 1.0))
 
     @property

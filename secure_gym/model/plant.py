@@ -66,7 +66,7 @@ class Plant(Immutable):
     Attributes:
         states: The names of the n states.
         inputs: The names of the m inputs.
-        dt: Seconds for which inputs are held.
+        dt: The sampling period of the zero-order hold, in seconds.
         low: The lower limit of each input. Where it has none, the end of a working range that `assumed` reports.
         high: The upper limit of each input, likewise.
         trim: The inputs at the operating point. An attack bound is measured from them.
@@ -183,14 +183,14 @@ class Plant(Immutable):
             radius (float): Of the ball that is the safe set. Default 1.
             state_limit (ArrayLike): A box in place of the ball, in the forms of `input_limit`.
             disturbance (ArrayLike): A Euclidean bound on d, or per state a bound or (low, high). Default 0.1 a second.
-            dt (float): Seconds for which inputs are held. Default 0.01.
+            dt (float): The sampling period, in seconds. Default 0.01.
             discrete (bool): Whether A and B give the next state. The disturbance is then per step.
             measurement_error (ArrayLike): A bound on the error of each state's reading. Default 0.
             C (ArrayLike): The outputs y = Cx, which are then all that is measured. It counts only with `output_error`.
             output_error (ArrayLike): A bound on the error of each output's reading, or one for all.
             start_error (ArrayLike): With outputs, how wrong the first estimate of each state may be. Default 0.
             delay (int): Steps by which the reading is late. Default 0.
-            min_volume (float): The share of the safe set that default synthesis keeps.
+            min_volume (float): The volume fraction that default synthesis keeps.
             name (str): Of the plant.
             states (Sequence[str]): Names in place of x1, x2 and so on.
             inputs (Sequence[str]): Names in place of u1, u2 and so on.
@@ -492,7 +492,7 @@ class Plant(Immutable):
         return np.minimum(bound, reach)
 
     def input_box(self, attack_bound: ArrayLike | None) -> tuple[Array, Array]:
-        """The limits on all inputs once the monitor holds the vulnerable ones within a bound.
+        """The limits on all inputs once the monitor keeps the vulnerable ones within a bound.
 
         Args:
             attack_bound: As for `bound`.

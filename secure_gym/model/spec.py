@@ -351,7 +351,7 @@ class _Reader:
             return None
         share = self.number(self.raw["min_volume"], "min_volume")
         if not 0 < share <= 1:
-            raise PlantError(f"min_volume: expected a share in (0, 1], got {share:g}")
+            raise PlantError(f"min_volume: expected a fraction in (0, 1], got {share:g}")
         return share
 
     def periodic(self) -> list[str]:

@@ -34,7 +34,7 @@ def confined(region: Region, lo: Array, hi: Array, budget: int) -> Cover:
     n = region.n
     surfaces = region.whiten(region.scaled)
     if not ((lo < 0) & (hi > 0)).all() or np.triu(region.frame, 1).any() or not np.diag(region.frame).all():
-        raise ValueError("the box must hold the centre, and the frame must be triangular and invertible")
+        raise ValueError("the box must contain the centre, and the frame must be triangular and invertible")
     direct = Enclosure(surfaces, n)
     (t,) = e.variables(1, n)
     nowhere = StepTest([_homogenise(s, t) for s in surfaces if s.degree < np.inf], [Row(-1, e.ONE)])

@@ -1,4 +1,4 @@
-"""The exact hold of x' = Ax + r over any part of a step, however stiff A is, by doubling a tiny step."""
+"""The exact discretisation of x' = Ax + r over any part of a step, however stiff A is, by doubling a tiny step."""
 
 from __future__ import annotations
 

@@ -68,7 +68,7 @@ class Observer(FrozenData):
         least, most = found["input_range"]
         ascending = np.array([plant.low[plant.secure], least, plant.trim[plant.secure], most, plant.high[plant.secure]])
         if (np.diff(ascending, axis=0) < 0).any():
-            raise InputError("observer.input_range: it must hold the trims, and lie within the inputs' limits")
+            raise InputError("observer.input_range: it must contain the trims, and lie within the inputs' limits")
         return cls(**found)
 
     def to_dict(self) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from .hold import ZeroOrderHold
 
 
 class Predictor:
-    """x̂⁺ = x̂ + Ψ f(x̂, u), which is the exact hold for a linear plant. A discrete plant is stepped as written."""
+    """x̂⁺ = x̂ + Ψ f(x̂, u), which is exact for a linear plant. A discrete plant is stepped as written."""
 
     def __init__(self, plant: Plant) -> None:
         self.plant = plant

@@ -73,7 +73,7 @@ class EllipsoidEvidence(FrozenData, SmoothEvidence):
         plant = claim.plant
         region = smooth_region(claim)
         if not 0 <= self.authority <= 1:
-            raise Unproved("the law's authority is not a share from 0 to 1")
+            raise Unproved("the law's authority is not a fraction from 0 to 1")
         if not self.step > 0 or (self.step < plant.dt and len(plant.secure) and not claim.continuous):
             raise Unproved("the law is for a shorter dt")
         with np.errstate(all="ignore"):  # an overflow gives inf or NaN, which fails a check

@@ -1,4 +1,4 @@
-"""A polytope from which a linear law keeps the plant safe for ever, on the exact hold (Lemma 23)."""
+"""A polytope from which a linear feedback keeps the plant safe for ever, under a zero-order hold (Lemma 23)."""
 
 from __future__ import annotations
 
@@ -159,7 +159,7 @@ class PolytopeEvidence(FrozenData, Evidence):
                 raise Unproved("from rest, the attack and the disturbance may drive the law to a limit")
             self._check_implied(with_rounding(cast(Polytope, claim.shape)), flat, round_)
         count = len(flat.radius) + len(round_.radius)
-        return Proof(self, f"by a linear law on the exact hold, with {count} conditions")
+        return Proof(self, f"by a linear feedback on the exact discretisation, with {count} conditions")
 
     def _check_form(self, claim: Claim) -> None:
         """Refuse what the arithmetic does not expect. Reading has checked every array's shape and numbers."""

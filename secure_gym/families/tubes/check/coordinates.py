@@ -43,7 +43,7 @@ class Coordinates:
         if not (is_near_scale & (np.frexp(unit)[0] == 0.5)).all():
             raise Unproved("a tube needs units that are powers of two, and about as large as the states")
         if (held & passive).any() or passive.all():
-            raise Unproved("a tube needs states that act on each other, and can hold no others at rest")
+            raise Unproved("a tube needs states that act on each other, and can keep no others at rest")
         self.plant = plant
         self.order = np.argsort(np.where(held, 0, 1 + passive), kind="stable")
         self.held = int(held.sum())

@@ -30,7 +30,7 @@ def at_rest(coordinates: Coordinates, problem: Problem, within: Array) -> Proble
     if any(rate.uses & anywhere for rate in coordinates.rates):
         raise Unproved("the dynamics use a state that is to rest anywhere")
     if problem.model.gain[:, coordinates.held :].any():
-        raise Unproved("the feedback uses a state that it does not hold")
+        raise Unproved("the feedback uses a state that it does not regulate")
     model = resting_model(problem.model, coordinates, resting_ranges(coordinates, within))
     return problem._replace(model=model, horizon=LONGEST_RETURN)
 

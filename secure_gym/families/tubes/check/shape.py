@@ -55,7 +55,7 @@ class TubeShape(Immutable, Shape):
         if self.linear:
             return cast(TubeShape, super().with_backup(backup))
         if backup is None:
-            raise InputError("backup: this certificate needs your own backup controller, which a file cannot hold")
+            raise InputError("backup: this certificate needs your own backup controller, which a file cannot store")
         return replace(self, backup=backup, backup_id=self.backup_id if is_its_own else uuid.uuid4().hex)
 
     def level_change(self, region: StateSet, error: Array) -> float:

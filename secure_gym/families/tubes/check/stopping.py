@@ -29,7 +29,7 @@ def travel(coordinates: Coordinates, model: Model, point: Array, inputs: Array, 
     if not len(coasting):
         return moved
     if plant.disturbance_box[coordinates.order[rows]].any() or model.states[ERROR, speeds].any() or point[speeds].any():
-        raise Unproved("a plant stops for ever only if its speeds rest at 0, and are read and held without error")
+        raise Unproved("a plant stops for ever only if its speeds rest at 0, and are read and kept without error")
 
     # The brakes are the inputs that follow the speeds alone, with no offset whose rounding would keep them going.
     on_speeds = model.gain[:, speeds]
