@@ -21,6 +21,11 @@ class Status(StrEnum):
     FAILED = "failed"  # no guarantee: no input meets the shield's constraints
     ALARM = "alarm"  # no guarantee: the outputs have contradicted the model by more than the declared bounds explain
 
+    @property
+    def guaranteed(self) -> bool:
+        """Whether a certified shield's guarantee still stands under this status."""
+        return self in (Status.PASSED, Status.MODIFIED, Status.REPLACED, Status.FALLBACK)
+
 
 PASSED, MODIFIED, REPLACED, FALLBACK, OUTSIDE, UNMONITORED, FAILED, ALARM = range(8)
 UNSETTLED = ALARM + 1  # within a step: a filter's shortcut has no answer

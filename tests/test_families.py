@@ -15,6 +15,7 @@ import pytest
 from examples_cells import car_rates, example_cells, example_union, in_room, limits, plant_of, point_rates, run, starts
 
 from secure_gym import Certificate, CertificateError, load_certificate, synthesize, verify
+from secure_gym.families.polytopes import accept
 from secure_gym.families.registry import FAMILIES
 from secure_gym.shields import CertifiedShield, Shield, SwitchingShield
 
@@ -115,6 +116,37 @@ def test_an_undeclared_sensor_breaks_the_shield_and_is_refused(name, keys):
     assert hostile(name, CertifiedShield(certificate), certificate, plant).unsafe.any()
     with pytest.raises(CertificateError, match="the certificate covers a"):
         gym.make("SecurePlant-v0", plant=plant, shield="certified", certificate=certificate)
+
+
+def promises_while_creeping_out(name):
+    """How many clearly unsafe readings get a guarantee, when a drift that each step could explain adds up."""
+    example = EXAMPLES[name]
+    certificate = certificate_of(name, measurement_error=example.error, delay=0)
+    plant = certificate.plant
+    shield = CertifiedShield(certificate)
+    drift = example.error * np.eye(plant.n)[:2].sum(axis=0)
+    state = starts(certificate, 1)[0]
+    promises = []
+    for _ in range(1000):
+        result = shield.filter(state, plant.high)
+        if not example.is_safe(state + 2 * np.outer([-1, 0, 1], drift)).any():
+            promises.append(result.status.guaranteed)
+        if len(promises) == 20:
+            return sum(promises)
+        step = plant.dt * example.rates(state[None], result.input[None])[0]
+        state = state + drift + np.r_[max(step[0], -example.error / 2), step[1:]]
+    raise AssertionError("the state never left the safe set")
+
+
+@every_family
+def test_no_guarantee_is_given_for_a_reading_that_is_unsafe(name):
+    assert promises_while_creeping_out(name) == 0
+
+
+def test_a_polytope_needs_its_test_of_the_reading_for_that(monkeypatch):
+    widened = accept._widened
+    monkeypatch.setattr(accept, "_widened", lambda faces, error: widened(faces, error + 100))
+    assert promises_while_creeping_out("polytope") > 0
 
 
 @every_family

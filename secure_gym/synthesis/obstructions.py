@@ -132,8 +132,8 @@ class _Linear:
                 f"the disturbance is too large: on {where} it has {noise / defence:.3g} times the secure inputs' effect"
             )
         if noise + attack > _CLEAR * defence:
-            fraction = max(defence - noise, 0.0) / attack
-            return f"the attack bound is too large: on {where}, {fraction:.3g} of it outweighs the secure inputs"
+            offset = max(defence - noise, 0.0) / attack
+            return f"the attack bound is too large: on {where}, the secure inputs can offset only {offset:.3g} of it"
         if not rate:
             return None
         # Until a reading shows what the adversary did, no input can answer it.

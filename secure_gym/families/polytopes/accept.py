@@ -21,7 +21,7 @@ from .check.sampled import Outputs, Sampled
 from .check.support import outward
 
 _SURPRISE = 1.5  # a step this many times further from its prediction than the model allows ends the guarantee
-_INTEGRATION_ERROR = 1e-4  # share of the envelope, which a simulator's own error may add to that
+_INTEGRATION_ERROR = 1e-4  # of the envelope, which a simulator's own error may add to that
 
 _CENTRE, _SCALE, _SURPRISING = range(3)  # rows of the table with a column per state
 LOWEST, HIGHEST, _AT_REST = range(3)  # rows of the table with a column per secure input, in v
@@ -45,7 +45,11 @@ class Test(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """An input must pass the `test`. Without memory, the reading must keep the faces that make it `possible`."""
+    """An input must pass the `test`.
+
+    Without memory, the reading must keep the faces that make it `possible` for a state of the set. With memory, it must
+    still be `plausible` for a state of the envelope: small surprises can add up.
+    """
 
     limits: Array
     secure: Array
@@ -56,6 +60,7 @@ class Problem(NamedTuple):
     model: Array  # the next ξ is about model.T @ (1, ξ, v)
     test: Test
     possible: Test
+    plausible: Test
 
 
 class Near(NamedTuple):
@@ -76,6 +81,12 @@ def _during_a_step(sampled: Sampled, limits: Faces, backed: bool) -> list[Output
     """Under the proved bound, the two ends of a step have their margins because they are covered (Lemma 23)."""
     start, *later = sampled.within_a_step(limits)
     return later if backed else [start, *later, sampled.after_a_step(limits._replace(radius=start.radius))]
+
+
+def _widened(groups: list[Faces], error: Array) -> Test:
+    """The test that every reading passes whose state keeps these faces."""
+    wider = [faces._replace(radius=faces.radius * UP + lengths(np.abs(faces.matrix) @ error)) for faces in groups]
+    return Test.of(wider, len(error))
 
 
 class PolytopeFilter(Filter):
@@ -113,16 +124,14 @@ class PolytopeFilter(Filter):
         test = Test.of(groups, n + len(secure), 1 / effects, clear)
 
         error = sampled.sensor_error
-        possible = [
-            f._replace(radius=f.radius * UP + lengths(np.abs(f.matrix) @ error)) for f in (flat_set, polytope.round)
-        ]
+        integration_error = _INTEGRATION_ERROR * sampled.support.extent
+        possible = _widened([flat_set, polytope.round], error)
+        plausible = _widened([flat_limits, round_limits], error + integration_error)
         model = np.c_[-sampled.steer.mid @ self._at_rest, np.eye(n) + sampled.change.mid, sampled.steer.mid]
         unknown = sampled.pushes.largest(np.eye(n)[:, None]) + np.abs(model[:, 1 : 1 + n]) @ error + error
-        states = np.array(
-            [polytope.centre, polytope.scale, _SURPRISE * unknown + _INTEGRATION_ERROR * sampled.support.extent]
-        )
+        states = np.array([polytope.centre, polytope.scale, _SURPRISE * unknown + integration_error])
         model = np.ascontiguousarray(model.T)
-        self.problem = Problem(limits, secure, states, ranges, self._gain, backed, model, test, Test.of(possible, n))
+        self.problem = Problem(limits, secure, states, ranges, self._gain, backed, model, test, possible, plausible)
 
     def _for_readings(self, outputs: Outputs) -> Faces:
         """Those that can fail, as faces in the reading and v that allow for its error and rounding (Lemma 23)."""
@@ -239,6 +248,7 @@ def new_scratch(problem: Problem) -> Any:
     n = problem.states.shape[1]
     m = len(problem.secure)
     columns = max(problem.test.matrix.shape[1], problem.possible.matrix.shape[1], n)
+    columns = max(columns, problem.plausible.matrix.shape[1])
     return np.empty(n), np.empty(m), np.empty(columns), np.empty(columns, np.uint32), np.empty((1 + m, columns))
 
 
@@ -247,7 +257,7 @@ def step(
     problem: Problem, scratch: Any, choose: Any, aids: Any, states: Array, inputs: Array, memory: Array, verdicts: Array
 ) -> None:
     """`choose(aids, i, near, n, ranges, v)` moves v from command i to a proposal, or returns False (Lemma 23)."""
-    limits, secure, table, ranges, gain, backed, model, test, possible = problem
+    limits, secure, table, ranges, gain, backed, model, test, possible, plausible = problem
     point, v, values, chosen, near = scratch
     n = states.shape[1]
     m = len(secure)
@@ -256,7 +266,10 @@ def step(
         for j in range(n):
             point[j] = (states[i, j] - table[_CENTRE, j]) / table[_SCALE, j]
             covered &= abs(point[j] - memory[i, _PREDICTION + j]) <= table[_SURPRISING, j]
-        if not (covered and backed):
+        if covered and backed:
+            add_products(plausible.matrix, 1, point, plausible.matrix[0], values, plausible.matrix.shape[1])
+            covered = _keeps(values, plausible.faces[RADIUS], None, plausible.flat, plausible.faces.shape[1], n)
+        else:
             add_products(possible.matrix, 1, point, possible.matrix[0], values, possible.matrix.shape[1])
             covered = _keeps(values, possible.faces[RADIUS], None, possible.flat, possible.faces.shape[1], n)
         passed = True
