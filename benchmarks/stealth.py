@@ -1,10 +1,11 @@
-"""An attack that needs feedback: staying under a detector, in gusts. The scripts and the search cannot."""
+"""An attack that needs feedback: pushing a cart through a wall in gusts, while staying under a detector."""
 
 import time
 
 import numpy as np
 
 from secure_gym import Plant
+from secure_gym._support import Array
 from secure_gym.attackers import Scenario, run_attacker
 from secure_gym.shields import Shield
 from secure_gym.simulation import ATTACKS
@@ -35,16 +36,16 @@ class OverspeedTrip(Shield):
     def for_lanes(self, count: int) -> "OverspeedTrip":
         return OverspeedTrip(count)
 
-    def reset(self, lanes=slice(None), *, estimate=None) -> None:
+    def reset(self, lanes: Array | slice = slice(None), *, estimate: object = None) -> None:
         self.tripped[lanes] = False
 
-    def apply(self, states, commands, intended, inputs, status) -> None:
+    def apply(self, states: Array, commands: Array, intended: Array, inputs: Array, status: Array) -> None:
         self.clamp(commands, inputs, status)
         self.tripped |= np.abs(states[:, 1]) > TRIP_SPEED
         inputs[self.tripped, 1] = 0.0
 
 
-def regulator(states: np.ndarray) -> np.ndarray:
+def regulator(states: Array) -> Array:
     return np.c_[-2 * states[:, 0] - 2 * states[:, 1], np.zeros(len(states))]
 
 
