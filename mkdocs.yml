@@ -81,6 +81,7 @@ nav:
       - The benchmark: benchmark.md
       - Export to C: export.md
       - Command line: commands.md
+      - Installing: install.md
       - Speed: speed.md
       - Upgrading: upgrading.md
       - Development: development.md

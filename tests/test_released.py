@@ -1,5 +1,6 @@
 """Programs written against a release keep working. Never regenerate the records: add a new release's beside them."""
 
+import enum
 import json
 
 import numpy as np
@@ -49,12 +50,12 @@ def broken_names(names):
     faults = []
     for name, before in names.items():
         try:
-            now = released.arguments(released.resolve(name))
+            thing = released.resolve(name)
         except (ImportError, AttributeError):
             faults.append(f"{name} is gone")
             continue
-        if before is not None:
-            faults += broken_calls(name, before, now or [])
+        if before is not None and not isinstance(thing, enum.EnumType):  # whose arguments are Python's, and vary
+            faults += broken_calls(name, before, released.arguments(thing) or [])
     return faults
 
 
