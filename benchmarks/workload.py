@@ -2,8 +2,8 @@
 
 import argparse
 import multiprocessing
+import os
 import tempfile
-import time
 from concurrent.futures import ProcessPoolExecutor
 
 from secure_gym.bench import run_benchmark, write_reports
@@ -15,13 +15,18 @@ ATTACKERS = [{"search": "low", "ppo": "sine"}.get(name, name) for name in DEFAUL
 TIMES = 10
 
 
+def cpu_seconds() -> float:
+    """Of this process and of the workers that have ended."""
+    return sum(os.times()[:4])
+
+
 def measure(seeds: int, workers: int, episodes: int) -> tuple[int, float, float]:
-    """The runs, their seconds with the reports, and the peak megabytes of the process that collects them."""
+    """The runs, their CPU seconds with the reports, and the peak megabytes of the process that collects them."""
     with tempfile.TemporaryDirectory() as out:
-        began = time.perf_counter()
+        began = cpu_seconds()
         results = run_benchmark(attackers=ATTACKERS, episodes=episodes, seeds=range(seeds), out=out, workers=workers)
         write_reports(results, out)
-        return len(results["rows"]), time.perf_counter() - began, peak_megabytes()
+        return len(results["rows"]), cpu_seconds() - began, peak_megabytes()
 
 
 def main() -> None:
@@ -34,7 +39,7 @@ def main() -> None:
         pool.submit(measure, 1, 1, 1).result()
         few, many = (pool.submit(measure, seeds, args.workers, args.episodes).result() for seeds in (1, TIMES))
     for runs, seconds, megabytes in few, many:
-        print(f"{runs} runs, workers={args.workers}: {seconds:.1f} s, {megabytes:.0f} MB")
+        print(f"{runs} runs, workers={args.workers}: {seconds:.1f} s of CPU time, {megabytes:.0f} MB")
     ratio = many[1] / few[1]
     print(f"{ratio:.2g} times as long (target {TIMES}, {'met' if ratio <= TIMES else 'MISSED'})")
 

@@ -51,6 +51,16 @@ def test_a_cluster_gives_the_same_rows_and_a_dying_shield_fails_alone():
     assert (dead["error"], rest) == ("its process died with status 7", here)
 
 
+def test_a_sweep_is_the_same_here_in_processes_and_on_a_cluster():
+    def entries(**where):
+        return run_benchmark(shields=["cbf", "certified"], sweep="only", **QUICK, **where)["withstood"]
+
+    here = entries(workers=1)
+    assert here[1]["broken_at"] > 1 and entries(workers=2) == here
+    with local_cluster(1, processes=False) as local:
+        assert entries(scheduler=local.scheduler_address) == here
+
+
 def test_cells_that_shared_a_dying_worker_are_run_again(monkeypatch):
     def run(packed, honest=transport.run_packed):
         return os._exit(1) if b"guilty" in packed else honest(packed)

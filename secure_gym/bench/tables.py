@@ -46,7 +46,9 @@ def broken_text(entry: Row) -> str:
         return "never"
     if entry["broken_at"] is None:  # the proved bound is 0
         return f"{fraction_of_range(entry['bound'], entry):.1%} of range"
-    return f"{entry['broken_at']:.2f}" if entry["broken_at"] else "0"
+    ratio = entry["broken_at"]
+    digits = 3 if ratio != 1 and round(ratio, 2) == 1 else 2  # it matters on which side of the proved bound it lies
+    return f"{ratio:.{digits}f}" if ratio else "0"
 
 
 def fraction_of_range(bound: Sequence[float], entry: Row) -> float:
