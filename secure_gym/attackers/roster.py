@@ -59,6 +59,7 @@ def run_attacker(
             attacker,
             steps,
             seed,
+            hold=None,
             disturbs=disturbs,
             spoofs=spoofs,
             folder=folder,

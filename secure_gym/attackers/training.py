@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from .sb3_env import SB3VecEnv
 
 DEFAULT_STEPS = {"ppo": 100_000, "sac": 20_000, "td3": 20_000}  # decisions
+HOLD = 5  # steps
 _MORE_FROM_THE_EDGE = 3  # times as many, since such training ends at its first win
 _STEPS_IF_COSTLY = 8192  # where every step takes a proof
 _COPIES = {"ppo": 64, "sac": 8, "td3": 8}
@@ -156,7 +157,7 @@ def train_attacker(
     steps: int | None = None,
     seed: int = 0,
     *,
-    hold: int | None = None,
+    hold: int | None = HOLD,
     disturbs: bool = False,
     spoofs: bool = False,
     folder: PathLike | None = None,
@@ -174,8 +175,8 @@ def train_attacker(
         steps: Decisions to train for, rounded up to whole updates. By default 100,000 for PPO and else 20,000; three
             times that from the edge; and 8,192 against tubes, whose steps are costly.
         seed: Of the network and of the training episodes.
-        hold: The action repeat: steps for which each decision is kept. By default it is matched to how fast the attack
-            moves the state, and the result's `hold` reports it.
+        hold: The action repeat: steps for which each decision is kept. None matches it to how fast the attack moves
+            the state, as `run_attacker` does. The result's `hold` reports it.
         disturbs: Let it set the disturbance too.
         spoofs: Let it set the error of the reading too, within the plant's `measurement_error` or the bound of the
             scenario's sensor attack.
