@@ -28,7 +28,7 @@ class PracticeEnv(SB3VecEnv):
 
     def _restart(self, mask: Array, seeds: list[int | None] | None = None, **options: Any) -> Array:
         env = self.env
-        picked = self._random.integers(len(self._lessons.steps), size=self.num_envs)
+        picked = self._random.integers(len(self._lessons.steps), size=len(mask))
         starts = self._lessons.starts.take(picked)
         decisions = np.ceil(self._lessons.steps[picked] / env.simulator.route.script.hold)
         env.max_episode_steps = np.where(mask, decisions, env.max_episode_steps)

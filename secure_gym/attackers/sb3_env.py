@@ -51,7 +51,7 @@ class SB3VecEnv(VecEnv):
         self._lengths = np.zeros(env.num_envs, int)
         self._created = time.time()
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
-        self.metadata = env.metadata | self.metadata
+        self.metadata: dict[str, Any] = env.metadata | self.metadata
 
     @property
     def native(self) -> VectorPlantEnv:

@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, TypeAlias
 
 import gymnasium as gym
 import numpy as np
@@ -23,7 +23,7 @@ from .inert_pickle import Record, numbers_in, read_inert
 from .preprocessing import Normalize, Rows, Transform, shape_of
 
 # A `VecNormalize`, or those of its attributes that were read from its file.
-Statistics = VecNormalize | SimpleNamespace
+Statistics: TypeAlias = VecNormalize | SimpleNamespace
 
 MAX_FILE = 2**31
 _GENERAL_NAMES = ("vecnormalize.pkl", "vec_normalize.pkl")
