@@ -1,4 +1,4 @@
-"""Time and memory of the default benchmark's 48 runs, and of ten times as many. Scripted attackers replace the costly."""
+"""Time and memory of the default benchmark's 48 runs, and of ten times as many, with scripted attackers only."""
 
 import argparse
 import multiprocessing

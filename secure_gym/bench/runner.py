@@ -195,7 +195,7 @@ def run_benchmark(
     Returns:
         `rows` with one entry for each cell, whose `error` is None unless it failed; `worst` and `spread`, as
         `worst_attackers` and `spread_over_seeds` give them; `reused`, the places in `rows` of the cells that were not
-        run again; `baselines`, each one's tuned setting or its refusal; and the `settings`, the `bounds` and the `versions`.
+        run again; `baselines`, each one's tuned setting or its refusal; and `settings`, `bounds` and `versions`.
         With `sweep`, also `withstood`: for each `plant` and `shield`, its `price` and `broken_at`, the least bound at
         which an attacker won, over the proved one. That is None if none did within the actuators' range.
 
