@@ -48,6 +48,8 @@ def on_every_plant() -> None:
     for name in BUILT_IN:
         plant = load_plant(name)
         shipped = certificate_for(plant)
+        if shipped.family == "tubes":  # for which neither family is meant
+            continue
         family = "cells" if shipped.family == "cells" else "polytope"
         shares = []
         for keys in ({}, {"measurement_error": SHARE_OF_SCALE * np.array(plant.scale)}, {"delay": 1}):
