@@ -140,7 +140,7 @@ def test_a_shield_whose_data_changed_is_run_again(tmp_path, source):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_saved_policies_play_and_their_cells_are_reused(tmp_path, lti):
+def test_saved_policies_play_and_their_cells_are_reused(tmp_path, lti, certificate):
     def constant(env_id, action, path):
         model = PPO("MlpPolicy", gym.make(env_id), seed=0)
         model.policy.action_net.weight.data[:] = 0
@@ -155,9 +155,12 @@ def test_saved_policies_play_and_their_cells_are_reused(tmp_path, lti):
 
     constant("SecureLTI-v0", 0.25, tmp_path / "controller.zip")
     constant("SecureLTIAttacker-v0", -0.5, tmp_path / "attacker.zip")
-    assert [run(), run()] == [([], [5, -10]), ([0], [5, -10])]
+    half = pytest.approx(certificate.attack_bound[0] / 2)  # of the range that it was trained with
+    (fresh, first), (reused, again) = run(), run()
+    assert (fresh, reused) == ([], [0])
+    assert first == again and first[0] == 5 and -first[1] == half
     constant("SecureLTIAttacker-v0", 0.5, tmp_path / "attacker.zip")
-    assert run() == ([], [5, 10])
+    assert run() == ([], [5, half])
 
 
 def test_an_undeclared_sensor_error_breaks_the_certified_shield_and_is_no_bug():

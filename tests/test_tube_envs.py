@@ -148,6 +148,7 @@ def test_a_frame_shows_the_tube_and_takes_no_proof(proofs):
     def blue_pixels(shield):
         env = gym.make("SecureDrone-v0", shield=shield, render_mode="rgb_array")
         env.reset(options={"state": np.eye(12)[3], "goal": [4, 4]})
+        proofs.clear()  # a start that is given takes one, for its status
         env.step(np.zeros(5, np.float32))
         frame = env.render()[:, :450].astype(int)
         return (frame[..., 2] - frame[..., :2].max(axis=2) > 10).sum()
