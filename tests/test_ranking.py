@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from secure_gym import InputError, Plant, plots, rank
@@ -42,6 +43,16 @@ def test_all_sets_keep_half_of_the_smallest_by_default(cli):
     ]  # at most 0.5 - 0.25
     assert json.loads(Path(results["files"][0]).read_text())["format"] == "secure-gym ranking"
     assert Path(results["files"][1]).read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_file_of_matrices_need_not_name_an_attacked_input(cli):
+    """On |x| <= 1, x' = -x + u1 + 2·u2 with |u| <= 20 withstands all of u1, and |u2| <= 10.5."""
+    np.savez("p.npz", A=[[-1.0]], B=[[1.0, 2.0]], disturbance=0)
+    ranking = rank("p.npz", min_volume=0.5, family="polytope")
+    assert [entry.fraction for entry in ranking] == [pytest.approx(10.5 / 20, rel=0.05), 1]
+    assert "assumed: every input is limited to ±20" in str(ranking)
+    status, results, _ = cli("rank", "p.npz", "--min-volume", "0.5", "--family", "polytope")
+    assert status == 0 and results["inputs"] == ranking.to_dict()["inputs"]
 
 
 def test_bad_input():

@@ -109,10 +109,10 @@ def rank(args: Namespace) -> Result:
     """Order the inputs by how little an attack on each can be allowed: protect the first one first."""
     from .. import plots
 
-    plant = chosen_plant(args)
+    plant = chosen_plant(Namespace(**vars(args), vulnerable=()))  # each input takes its turn
     path = target(args.out, "ranking.json")
     found = ranking.rank(plant, **given(args, "min_volume", "family", "time_limit"), progress=True, cache=True)
     data = found.to_dict()
     files = [write_json(path, data), plots.save(plots.ranking_figure(found), path.with_suffix(".png"))]
     status = SUCCESS if any(entry.certificate for entry in found) else FAILURE
-    return Result(data, paragraphs(_assumptions([plant]), str(found)) + "\n", status).with_files(files)
+    return Result(data, f"{found}\n", status).with_files(files)

@@ -14,6 +14,7 @@ from ..errors import InputError, SynthesisError
 from ..files import PathLike, header
 from ..model.plant import Plant
 from ..model.readers.loading import load_plant
+from ..plants import BUILT_IN
 from .entry import synthesize
 from .obstructions import obstruction
 from .progress import bar
@@ -121,6 +122,7 @@ class Ranking:
         lines += [f"{entry.input}: {entry.reason.splitlines()[0]}" for entry in self if entry.reason]
         if any(entry.status == "not found" for entry in self):
             lines.append('"not found" is not "impossible": a longer search or a smaller volume may prove a bound.')
+        lines += [f"assumed: {sentence}" for sentence in self.plant.assumed]
         return "\n".join(lines)
 
 
@@ -168,7 +170,8 @@ def rank(
     Raises:
         InputError: An argument is malformed, or the plant has no input.
     """
-    plant = load_plant(plant)
+    is_file = not isinstance(plant, Plant) and plant not in BUILT_IN
+    plant = load_plant(plant, vulnerable=()) if is_file else load_plant(plant)  # a file of matrices may name none
     floor = Request(plant, family=family, min_volume=min_volume, time_limit=time_limit).min_volume or plant.min_volume
     options = {"family": family, "time_limit": time_limit, "cache": cache}
     plants = list(attacked_in_turn(plant, 1).values())
