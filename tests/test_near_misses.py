@@ -45,6 +45,15 @@ def test_training_from_the_edge_ends_at_its_win_and_is_not_resumed_after_it(tmp_
     assert NearMisses(scenario, 1).score(load_attacker(path), 5, 0).violated.all()
 
 
+def test_noted_starts_that_lie_outside_the_set_are_not_played(lti):
+    certificate = certificate_for(lti)
+    scenario = Scenario(lti, "certified", certificate, start="edge", steps=1)
+    attack = train_attacker(scenario, steps=1)
+    attack.kind.secure_gym_near_misses["starts"][0][:] *= 100
+    run = NearMisses(scenario, 0).score(attack, 5, 0)
+    assert (certificate.barrier(run.states[0]) <= 0).all() and not run.violated.any()
+
+
 def test_the_unknown_parameters_are_chosen_too():
     """x settles at k·w, which leaves |x| <= 1 only if k is within 1% of its largest value."""
     plant = {

@@ -105,7 +105,8 @@ class NearMisses:
         """Play the starts noted in the model and new ones, then vary the best until `enough` end in a violation."""
         effort = self._effort
         if notes := getattr(attack.kind, _NOTES, None):
-            self.starts = Starts(*notes["starts"])
+            noted = Starts(*notes["starts"])  # perhaps in an earlier run, whose default certificate had another set
+            self.starts = noted.take(self._space.region.level(noted.states) <= 0)
         self.starts = self.starts.joined(self._drawn(effort.fresh))
         approaches = Approaches.of(self._play(attack, self.starts, self.scenario.steps))
         for window, steps in enumerate(self._window_ends):
