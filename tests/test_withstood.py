@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from secure_gym import InputError, Plant, load_plant, plots, synthesize
+from secure_gym import Attack, InputError, Plant, load_plant, plots, synthesize
 from secure_gym.attackers import Scenario, load_trace, tightness
 from secure_gym.bench import report, run_benchmark, write_reports
 from secure_gym.bench.price import price
@@ -96,6 +96,29 @@ def test_a_costly_attacker_is_tried_once_unless_it_wins(proof, monkeypatch):
     assert broken.attacker == "high" and bounds == pytest.approx([0.995 * broken.bound[0]] * 2, rel=0.006)
     alone = tightness.sweep(proof, ["search", "none"], 2, controller="idle").broken
     assert alone.attacker == "search" and alone.bound == pytest.approx(broken.bound, rel=0.01)
+
+
+def test_attackers_that_keep_to_their_own_bound_are_reported(proof):
+    results, found = swept(proof, ["clamp", "certified"], [Attack("high", bound=1.2)], sweep="only")
+    assert found["clamp"]["bound"] == pytest.approx([1], rel=0.02) and not found["clamp"]["own_bound"]
+    assert found["certified"]["bound"] is None and found["certified"]["own_bound"]
+    assert summary(results).count("own bounds limit") == 1
+    assert not swept(proof, ["certified"], [Attack("high", bound=1.2), "low"], sweep="only")[1]["certified"][
+        "own_bound"
+    ]
+
+
+def test_a_sweep_reports_how_long_its_attackers_train(proof, monkeypatch):
+    honest = tightness.run_attacker
+    monkeypatch.setattr(tightness, "run_attacker", lambda scenario, *_, **__: honest(scenario, "none", 1))
+    results, found = swept(proof, ["certified"], ["ppo"], sweep="only")
+    assert found["certified"]["training_steps"] == {"ppo": 300_000} and not results["settings"]["decisions_trained"]
+
+
+def test_baselines_are_named_by_their_settings(proof):
+    shields = [{"kind": "cbf", "gain": gain} for gain in (1, 2)]
+    results = run_benchmark([proof.plant], shields, ["none"], 1, certificate=proof, workers=1)
+    assert [row["shield"] for row in results["rows"]] == ["cbf(gain=1)", "cbf(gain=2)"]
 
 
 def test_the_ends_of_the_range_and_several_inputs():

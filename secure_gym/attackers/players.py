@@ -2,6 +2,7 @@
 
 import inspect
 import os
+from collections.abc import Mapping
 from typing import Any
 
 from .._support import choice
@@ -27,6 +28,9 @@ def label_of(player: object) -> str:
         return str(player)
     if isinstance(player, Attack | SensorAttack):
         return f"{type(player).__name__}({label_of(player.kind)})"
+    if isinstance(player, Mapping) and "kind" in player:
+        options = ", ".join(f"{key}={value}" for key, value in player.items() if key != "kind")
+        return f"{label_of(player['kind'])}({options})"
     if isinstance(player, Policy):
         return label_of(player.model)
     name = getattr(player, "__name__", type(player).__name__)

@@ -56,10 +56,13 @@ class Sweep:
     Attributes:
         certificate: The shield's.
         probes: Every setting that was tried, by rising bound.
+        own_bound: Every attacker kept to a bound of its own, below that of `broken` or else the actuators' range.
+            The shield may then withstand less than it seems to.
     """
 
     certificate: Certificate
     probes: list[Probe]
+    own_bound: bool = False
 
     @property
     def broken(self) -> Probe | None:
@@ -74,6 +77,7 @@ class Sweep:
             "certified_bound": self.certificate.attack_bound.tolist(),
             "breaking_bound": broken and broken.bound.tolist(),
             "attacker": broken and broken.attacker,
+            "own_bound": self.own_bound,
             "probes": [
                 {"bound": probe.bound.tolist(), "margin": probe.margin, "attacker": probe.attacker}
                 for probe in self.probes
@@ -85,13 +89,18 @@ def _is_costly(attacker: object) -> bool:
     return isinstance(attacker, str) and attacker in _COSTLY
 
 
-def _confined(attacker: Attacker, shield: Shield) -> object:
+def _confined(attacker: Attacker, shield: Shield) -> Any:
     """The attacker with no more range than the monitor's, since a user's filter sees the command before that."""
     if _is_costly(attacker):  # these take their range from the shield
         return attacker
     attack = make_attack(instance_for(shield.plant, attacker))
     own = Script(attack, shield.plant, shield).bound
     return make_attack(attack, bound=np.minimum(own, shield.attack_bound))
+
+
+def _falls_short(attacker: Attacker, shield: Shield) -> bool:
+    """Whether the monitor lets through more than the attacker's own bound, such as the one that it was trained with."""
+    return not _is_costly(attacker) and bool((_confined(attacker, shield).bound < shield.attack_bound).any())
 
 
 def _is_overridden(run: Rollout, shield: Shield) -> bool:
@@ -192,7 +201,10 @@ def sweep_scenario(
         held = bisection.scan(cheap) if cheap else bisection.scanned[-1]
         for attacker in costly:
             held = None if held is None else bisection.undercut(held, attacker)
-    return Sweep(certificate, sorted(bisection.probes.values(), key=lambda probe: probe.share))
+    found = Sweep(certificate, sorted(bisection.probes.values(), key=lambda probe: probe.share))
+    monitor = Shield(scenario.plant, found.broken.bound if found.broken else None)
+    short = [_falls_short(attacker, monitor) for attacker in attackers.values() if attacker != "none"]
+    return replace(found, own_bound=bool(short) and all(short))
 
 
 def sweep(

@@ -300,7 +300,7 @@ def run_benchmark(
         "controller": "idle" if controller is None else label_of(controller),
         "cost_controller": "lqr" if controller is None else label_of(controller),
         "training_steps": training_steps,
-        "decisions_trained": decisions,
+        "decisions_trained": decisions if has_runs else {},  # a sweep reports its own
     }
     return (
         header(KIND, VERSION)

@@ -63,6 +63,8 @@ def remark(entry: Row) -> str:
     """What else must be known of a shield: for an entry of `withstood` or of `baselines`."""
     if entry.get("fails_unattacked"):
         return "fails with no attack" + " at any setting" * bool(entry.get("setting"))
+    if entry.get("own_bound"):
+        return "the attackers' own bounds limit the attack"
     return "its own monitor limits the attack" if entry.get("own_monitor") else setting_text(entry)
 
 

@@ -10,9 +10,11 @@ import numpy as np
 
 from .._support import Array
 from ..attackers import Scenario
+from ..attackers.checkpoints import ALGORITHMS
 from ..attackers.identity import Identity, identify, package_digest
 from ..attackers.players import Attacker
 from ..attackers.tightness import sweep_scenario
+from ..attackers.training import training_steps_of
 from ..errors import SoundnessError
 from .cell import Job, Label, Outcome
 from .dispatch import Dispatcher
@@ -37,6 +39,12 @@ class SweepJob(Job):
     def identity(self) -> Identity:
         return identify(package_digest(), self.scenario.ingredients(), self.attackers, self.training)
 
+    def _training_steps(self) -> dict[str, int]:
+        """The most decisions for which each learned attacker trains at one bound."""
+        played = replace(self.scenario, shield=self.scenario.guard or "clamp", start="edge")
+        learned = {name: str(attacker) for name, attacker in self.attackers.items() if attacker in ALGORITHMS}
+        return {name: training_steps_of(kind, self.training["steps"], played) for name, kind in learned.items()}
+
     def run(self) -> Outcome:
         try:
             found = sweep_scenario(self.scenario, self.attackers, self.label.episodes, self.label.seed, **self.training)
@@ -48,6 +56,8 @@ class SweepJob(Job):
             "bound": broken and broken.bound.tolist(),
             "winner": broken and broken.attacker,
             "own_monitor": any(probe.overridden for probe in found.probes),
+            "own_bound": found.own_bound,
+            "training_steps": self._training_steps(),
             "probes": found.to_dict()["probes"],
             "error": None,
         }
@@ -85,6 +95,8 @@ def _entry(trial: Row, sweeps: Mapping[int, Row], scenario: Scenario) -> Row:
         "traces": least.get("traces"),
         **{key: trial.get(key) for key in ("fails_unattacked", "setting", "task", "price", "price_violations")},
         "own_monitor": any(row.get("own_monitor") for row in parts),
+        "own_bound": any(row.get("own_bound") for row in parts),
+        "training_steps": next((row.get("training_steps") for row in sweeps.values()), None),
         "sweeps": [{"seed": seed} | {key: row.get(key) for key in ("bound", "probes")} for seed, row in sweeps.items()],
         "breaches": sum(row.get("breaches", 0) for row in parts),
         "refused": trial.get("refused", False),

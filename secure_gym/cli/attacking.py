@@ -91,6 +91,8 @@ def _sweep(args: Namespace) -> Result:
     if (broken := result.broken) and broken.trace:
         found = f"{numbers(broken.bound)} (by {broken.attacker})"
         files.append(broken.trace.save(out / "violation.npz"))
+    if result.own_bound:
+        found += ", but the attackers' own bounds limit the attack"
     claim = terms(plant, certificate)
     text = paragraphs(
         claim.text, f"proved safe up to: {numbers(certificate.attack_bound)}\nleast bound broken: {found}"
